@@ -1,0 +1,19 @@
+// The public API. The plugins that ship with the package import nothing else from the core.
+export { z } from 'zod';
+export {
+  type Address,
+  addressFromBytes,
+  addressWords,
+  type Prefix,
+  parseAddress,
+  parsePrefix,
+  prefixContains,
+} from './address.ts';
+export { type ConfigKey, configKey } from './config/key.ts';
+export type { Backend, Config, KeyPath, Member, Pool, Protocol, Report, Vip } from './config/model.ts';
+export type { Build, Controller, Plan, PlannedVip } from './control/api.ts';
+export { UserError } from './errors.ts';
+export type { Pipeline } from './forward/api.ts';
+export { defineKey, type Key } from './key.ts';
+export type { Log } from './log.ts';
+export { definePlugin, type Plugin } from './plugin.ts';

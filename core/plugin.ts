@@ -1,0 +1,45 @@
+import { z } from 'zod';
+import type { ConfigKey } from './config/key.ts';
+import type { Controller } from './control/api.ts';
+import type { Pipeline } from './forward/api.ts';
+
+export interface PluginDefinition<Schema extends z.ZodType = z.ZodType, Shared = unknown> {
+  /** Lower-case words joined by hyphens. A plugin of the same name in a later layer replaces this one. */
+  readonly name: string;
+  readonly options?: Schema;
+  /** Keys that the plugin adds to VIPs, pools or backends. */
+  readonly keys?: readonly ConfigKey[];
+  /** Lets a reload change the options. The new ones are in `controller.optionsIn(config)`. */
+  readonly reloadable?: boolean;
+  /**
+   * Runs once, on the main thread, also for `check` and `replay`: open sockets in `hooks.start`, not here.
+   * What it returns is cloned to each packet thread.
+   */
+  control?(controller: Controller<z.output<Schema>>, options: z.output<Schema>): Shared;
+  /** Runs once on each packet thread. */
+  forward?(pipeline: Pipeline, options: z.output<Schema>, shared: Shared): void;
+}
+
+/** A plugin with its options: as the user gave them in a config file, and validated in a `Config`. */
+export interface Plugin {
+  readonly definition: PluginDefinition;
+  readonly options: unknown;
+}
+
+type Arguments<Input> = Record<never, never> extends Input ? [options?: Input] : [options: Input];
+
+export interface PluginFactory<Input = never> {
+  (...options: Arguments<Input>): Plugin;
+  readonly definition: PluginDefinition;
+}
+
+const noOptions = z.strictObject({});
+
+/** Makes a plugin. Call the result with options, in a config's `plugins`. */
+export function definePlugin<Schema extends z.ZodType = typeof noOptions, Shared = void>(
+  plugin: PluginDefinition<Schema, Shared>,
+): PluginFactory<z.input<Schema>> {
+  const definition = { ...plugin, options: plugin.options ?? noOptions } as PluginDefinition;
+  const factory = (options: unknown = {}): Plugin => ({ definition, options });
+  return Object.assign(factory, { definition }) as PluginFactory<z.input<Schema>>;
+}
