@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { Command } from 'commander';
 import { UserError } from '../core/errors.ts';
 import { packageRoot } from '../core/package-root.ts';
+import { buildCommand } from './build.ts';
 
 const { version } = JSON.parse(readFileSync(join(packageRoot, 'package.json'), 'utf8')) as {
   version: string;
@@ -13,6 +14,8 @@ const program = new Command('maglev')
   .description('The Maglev network load balancer as a programmable pipeline.')
   .version(version)
   .showHelpAfterError('Add --help for usage.');
+
+for (const command of [buildCommand]) program.addCommand(command.copyInheritedSettings(program));
 
 try {
   await program.parseAsync();

@@ -1,0 +1,11 @@
+import { Command } from 'commander';
+
+export const buildCommand: Command = new Command('build')
+  .summary('compile the native addons ahead of the first run')
+  .description(
+    'Compile the native addons ahead of the first run, and print their paths. They are kept in $MAGLEV_CACHE, or else ~/.cache/maglev-lb. $CC and $CFLAGS choose the compiler and add flags.',
+  )
+  .action(async (): Promise<void> => {
+    const { compileSystemAddon } = await import('../linux/system.ts');
+    for (const compile of [compileSystemAddon]) process.stdout.write(`${compile()}\n`);
+  });
