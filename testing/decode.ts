@@ -167,8 +167,8 @@ function readTunnel(
   return { tunnel, payload, ...(matches && { inner: decodePacket(payload, options) }) };
 }
 
-const FAMILY_OF_PROTOCOL: Partial<Record<number, Family>> = { 4: 4, 41: 6 };
-const FAMILY_OF_ETHERTYPE: Partial<Record<number, Family>> = { 2048: 4, 34525: 6 };
+const FAMILY_OF_PROTOCOL = new Map<number, Family>().set(4, 4).set(41, 6);
+const FAMILY_OF_ETHERTYPE = new Map<number, Family>().set(0x0800, 4).set(0x86dd, 6);
 
 function readGre(body: Buffer, options: DecodeOptions): Partial<DecodedPacket> {
   const keyAt = body[0] & 0x80 ? 8 : 4;
@@ -177,14 +177,14 @@ function readGre(body: Buffer, options: DecodeOptions): Partial<DecodedPacket> {
   return {
     recursion: body[0] & 7,
     ...(hasKey && body.length >= length && { key: body.readUInt32BE(keyAt) }),
-    ...readTunnel('gre', body.subarray(length), FAMILY_OF_ETHERTYPE[body.readUInt16BE(2)], options),
+    ...readTunnel('gre', body.subarray(length), FAMILY_OF_ETHERTYPE.get(body.readUInt16BE(2)), options),
   };
 }
 
 function readGue(body: Buffer, options: DecodeOptions): Partial<DecodedPacket> {
   // Variant 1 has no header: its two version bits are the top of the IP version.
   if (body[0] >> 6 === 1) return readTunnel('gue', body, familyOf(body), options);
-  return readTunnel('gue', body.subarray(4 + 4 * (body[0] & 31)), FAMILY_OF_PROTOCOL[body[1]], options);
+  return readTunnel('gue', body.subarray(4 + 4 * (body[0] & 31)), FAMILY_OF_PROTOCOL.get(body[1]), options);
 }
 
 function readTransport(packet: DecodedPacket, options: DecodeOptions): Partial<DecodedPacket> {
@@ -214,7 +214,7 @@ function readTransport(packet: DecodedPacket, options: DecodeOptions): Partial<D
       return readGre(body, options);
     case 4:
     case 41:
-      return readTunnel('ipip', body, FAMILY_OF_PROTOCOL[protocol], options);
+      return readTunnel('ipip', body, FAMILY_OF_PROTOCOL.get(protocol), options);
     default:
       return {};
   }
@@ -248,7 +248,7 @@ export function decode(frame: Uint8Array, options: DecodeOptions = {}): DecodedF
     vlans.push({ type, id: bytes.readUInt16BE(at + 2) & 0xfff, priority: bytes[at + 2] >> 5 });
   }
   const etherType = bytes.readUInt16BE(at);
-  const family = FAMILY_OF_ETHERTYPE[etherType];
+  const family = FAMILY_OF_ETHERTYPE.get(etherType);
   if (!family || familyOf(bytes.subarray(at + 2)) !== family) {
     throw new RangeError(`The frame holds no IP packet that fits its EtherType, 0x${etherType.toString(16)}`);
   }
