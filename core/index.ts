@@ -9,8 +9,16 @@ export {
   parsePrefix,
   prefixContains,
 } from './address.ts';
+export {
+  type BackendKeys,
+  type ConfigInput,
+  defineConfig,
+  type PoolKeys,
+  type VipKeys,
+} from './config/define.ts';
 export { type ConfigKey, configKey } from './config/key.ts';
 export type { Backend, Config, KeyPath, Member, Pool, Protocol, Report, Vip } from './config/model.ts';
+export { schemas } from './config/values.ts';
 export type { Build, Controller, Plan, PlannedVip } from './control/api.ts';
 export { UserError } from './errors.ts';
 export type { Pipeline } from './forward/api.ts';

@@ -1,0 +1,147 @@
+// Bundles a config script, with all that it imports, into the body of one async function.
+import { isBuiltin } from 'node:module';
+import { dirname, extname, isAbsolute, relative, resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { type BuildFailure, build, type Loader, type Message, type Plugin, stop } from 'esbuild';
+import { messageOf } from '../errors.ts';
+import { type HostModules, hostName } from './evaluate.ts';
+import { readText } from './file.ts';
+import { ConfigError } from './problems.ts';
+import { show, suggestion } from './wording.ts';
+
+export interface Script {
+  readonly file: string;
+  readonly path: string;
+  readonly text: string;
+}
+
+export interface Bundle {
+  readonly code: string;
+  /** JSON. Its sources are relative to the root folder. */
+  readonly sourceMap: string;
+}
+
+const metaName = '__maglevMeta';
+
+/** How messages show the config, or a file that it imports. */
+export function shownPath(script: Script, path: string): string {
+  if (path === script.path) return script.file;
+  return isAbsolute(script.file) ? path : relative('.', path);
+}
+
+/** Binds each export to a plain variable, or inlines it, so that a tap pays nothing to use it. */
+function hostModule(name: string, namespace: object): string {
+  const lines = Object.entries(namespace).map(([key, value], i) => {
+    const lookUp = `/* @__PURE__ */ (() => ${hostName}.modules[${show(name)}][${show(key)}])()`;
+    return { i, key, literal: typeof value === 'number', value: typeof value === 'number' ? value : lookUp };
+  });
+  // esbuild inlines only the constants that come before any other statement.
+  lines.sort((a, b) => Number(b.literal) - Number(a.literal));
+  const names = lines.map(({ i, key }) => `export${i} as ${show(key)}`);
+  return `${lines.map(({ i, value }) => `const export${i} = ${value};\n`).join('')}export { ${names} };`;
+}
+
+/** Leaves no import in the bundle: our entry points and Node's modules come from the function's arguments. */
+function hostImports(modules: HostModules): Plugin {
+  return {
+    name: 'host',
+    setup(bundler) {
+      bundler.onResolve({ filter: /^[^./]/ }, ({ path, kind }) => {
+        const required = kind === 'require-call';
+        if (Object.hasOwn(modules, path)) return { path, namespace: required ? 'host-require' : 'host' };
+        if (isBuiltin(path)) return required ? { path, external: true } : { path, namespace: 'builtin' };
+        if (!path.startsWith('maglev-lb/')) return undefined;
+        return {
+          errors: [{ text: `no entry point ${show(path)}. ${suggestion(path, Object.keys(modules))}` }],
+        };
+      });
+      const provide = (namespace: string, source: (name: string) => string): void =>
+        bundler.onLoad({ filter: /./, namespace }, ({ path }) => ({ contents: source(path) }));
+      provide('host', (name) => hostModule(name, modules[name]));
+      provide('host-require', (name) => `module.exports = ${hostName}.modules[${show(name)}];`);
+      provide('builtin', (name) => `module.exports = require(${show(name)});`);
+    },
+  };
+}
+
+/** Decodes each file, and gives it its own `import.meta`, `__dirname` and `__filename`. */
+function sourceFiles(script: Script): Plugin {
+  return {
+    name: 'files',
+    setup(bundler) {
+      bundler.onLoad({ filter: /\.([cm]?[jt]s|json)$/i, namespace: 'file' }, async ({ path }) => {
+        const text = path === script.path ? script.text : await readText(path, shownPath(script, path));
+        const loader = extname(path)
+          .toLowerCase()
+          .replace(/^\.[cm]?/, '') as Loader;
+        if (loader === 'json' || !/import\.meta|__dirname|__filename/.test(text))
+          return { contents: text, loader };
+        const meta = JSON.stringify({ url: pathToFileURL(path), filename: path, dirname: dirname(path) });
+        // On the first line, so that line numbers hold.
+        return { contents: `var ${metaName} = ${meta}; ${text.replace(/^#!/, '//')}`, loader };
+      });
+    },
+  };
+}
+
+function toError(script: Script, messages: readonly Message[]): ConfigError {
+  const problems = messages.map(({ text, location, notes, detail }) => {
+    if (detail instanceof ConfigError) return { path: [], message: detail.message };
+    const known = location && location.file !== '<stdin>';
+    const place = known ? `${shownPath(script, resolve('/', location.file))}:${location.line}` : script.file;
+    const hint = notes.find((note) => note.text.startsWith('Did you mean'))?.text.replace(/ instead\?$/, '?');
+    const advice = text.startsWith('Could not resolve') ? 'Check the path, or install the package' : hint;
+    return { path: [], message: `${place}: ${text.replace('"host:', '"')}${advice ? `. ${advice}` : ''}` };
+  });
+  // Each problem names its own file.
+  return new ConfigError('', problems);
+}
+
+async function bundleOnce(script: Script, modules: HostModules): Promise<Bundle> {
+  const entry = `import * as config from ${JSON.stringify(script.path)}; ${hostName}.config = config;`;
+  const { outputFiles, warnings } = await build({
+    stdin: { contents: entry, resolveDir: '/' },
+    absWorkingDir: '/',
+    outfile: '/config.js',
+    write: false,
+    bundle: true,
+    // The only format with top-level await. The plugins see to it that no import or export is left.
+    format: 'esm',
+    platform: 'node',
+    target: 'node20',
+    supported: { 'dynamic-import': false },
+    // Puts named constants into the code as literals.
+    minifySyntax: true,
+    sourcemap: 'external',
+    sourcesContent: false,
+    // A config means the same whatever tsconfig.json lies above it.
+    tsconfigRaw: {},
+    define: {
+      'import.meta': metaName,
+      __dirname: `${metaName}.dirname`,
+      __filename: `${metaName}.filename`,
+    },
+    logLevel: 'silent',
+    plugins: [hostImports(modules), sourceFiles(script)],
+  });
+  const duplicates = warnings.filter(({ id }) => id === 'duplicate-object-key');
+  if (duplicates.length > 0) throw toError(script, duplicates);
+  const [sourceMap, code] = outputFiles.map((output) => output.text);
+  return { code, sourceMap };
+}
+
+export async function bundleScript(script: Script, modules: HostModules): Promise<Bundle> {
+  for (let isRetry = false; ; isRetry = true) {
+    try {
+      return await bundleOnce(script, modules);
+    } catch (error) {
+      if (error instanceof ConfigError) throw error;
+      const { errors } = error as Partial<BuildFailure>;
+      if (errors) throw toError(script, errors);
+      if (isRetry)
+        throw new ConfigError(script.file, [{ path: [], message: `esbuild: ${messageOf(error)}` }]);
+      // esbuild is a child process, which dies of a SIGHUP sent to the whole group. Start another.
+      await stop();
+    }
+  }
+}

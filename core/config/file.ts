@@ -1,0 +1,65 @@
+// Reads a file as people save it.
+import { constants } from 'node:fs';
+import { access, readFile, stat } from 'node:fs/promises';
+import { messageOf } from '../errors.ts';
+import { limits } from './limits.ts';
+import { fileError } from './problems.ts';
+
+export function checkSize(bytes: number, file: string): void {
+  if (bytes <= limits.configBytes) return;
+  throw fileError(file, `is past the limit of ${limits.configBytes / 2 ** 20} MiB. Split the config`);
+}
+
+export function lineAt(text: string, offset: number): number {
+  let line = 1;
+  for (let at = text.indexOf('\n'); at >= 0 && at < offset; at = text.indexOf('\n', at + 1)) line++;
+  return line;
+}
+
+/** With no byte-order mark, UTF-16 shows in the zero half of the first character, which is ASCII. */
+function encodingOf([first, second]: Uint8Array): string {
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return 'utf-16le';
+  return (first === 0xfe && second === 0xff) || (first === 0 && second !== 0) ? 'utf-16be' : 'utf-8';
+}
+
+/** Decodes UTF-8 or UTF-16, drops a byte-order mark, and ends every line with a line feed. */
+export function decodeText(bytes: Uint8Array, file: string): string {
+  const encoding = encodingOf(bytes);
+  const advice = 'is not UTF-8 or UTF-16 text. Save it as UTF-8';
+  let text: string;
+  try {
+    text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
+  } catch {
+    const lossy = new TextDecoder(encoding).decode(bytes);
+    throw fileError(file, advice, lineAt(lossy, lossy.indexOf('\ufffd')));
+  }
+  if (text.slice(0, 4).includes('\0')) throw fileError(file, advice);
+  return text.replace(/\r\n?/g, '\n');
+}
+
+const reasons: Readonly<Record<string, string>> = {
+  ENOENT: 'no such file. Check the path',
+  ENOTDIR: 'no such file. Check the path',
+  EACCES: 'permission denied. Let this user read the file',
+};
+
+/** Throws unless the path is a regular file, readable and within the size limit. */
+export async function checkFile(path: string, file: string): Promise<void> {
+  const status = await access(path, constants.R_OK)
+    .then(() => stat(path))
+    .catch((error: NodeJS.ErrnoException) => {
+      throw fileError(file, reasons[error.code ?? ''] ?? messageOf(error));
+    });
+  if (!status.isFile()) {
+    throw fileError(
+      file,
+      `is ${status.isDirectory() ? 'a folder' : 'not a regular file'}. Name a config file`,
+    );
+  }
+  checkSize(status.size, file);
+}
+
+export async function readText(path: string, file: string): Promise<string> {
+  await checkFile(path, file);
+  return decodeText(await readFile(path), file);
+}

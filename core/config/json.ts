@@ -1,0 +1,54 @@
+import { printParseErrorCode, visit } from 'jsonc-parser';
+import { lineAt } from './file.ts';
+import { grouped, limits } from './limits.ts';
+import { fileError } from './problems.ts';
+import { show } from './wording.ts';
+
+const advice: Readonly<Record<string, string>> = {
+  InvalidCommentToken: 'JSON has no comments. Remove this one, or use YAML',
+  InvalidSymbol: 'unexpected text. Put names and strings in straight double quotes',
+  PropertyNameExpected: 'a key in double quotes is expected. Look for a comma too many',
+  ValueExpected: 'a value is expected. Look for a comma too many',
+};
+
+/** `JSON.parse` alone would name no line, and would let the last of two equal keys win. */
+export function parseJson(text: string, file: string): unknown {
+  const fail = (message: string, offset: number): never => {
+    throw fileError(file, message, lineAt(text, offset));
+  };
+  const open: (Set<string> | undefined)[] = [];
+  let values = 0;
+  const count = (offset: number): void => {
+    if (++values > limits.values) fail(`past the limit of ${grouped(limits.values)} values`, offset);
+  };
+  const begin = (keys: Set<string> | undefined, offset: number): void => {
+    count(offset);
+    if (open.push(keys) > limits.valueNesting) fail(`nests past the limit of ${limits.valueNesting}`, offset);
+  };
+  visit(
+    text,
+    {
+      onObjectBegin: (offset) => begin(new Set(), offset),
+      onArrayBegin: (offset) => begin(undefined, offset),
+      onObjectEnd: () => open.pop(),
+      onArrayEnd: () => open.pop(),
+      onLiteralValue: (_, offset) => count(offset),
+      onObjectProperty(key, offset) {
+        if (open.at(-1)?.has(key)) fail(`duplicate key ${show(key)}. Remove or rename one`, offset);
+        open.at(-1)?.add(key);
+      },
+      onError(code, offset, length) {
+        const name = printParseErrorCode(code);
+        if (offset + length >= text.trimEnd().length && open.length > 0) {
+          fail('not valid JSON: it ends too soon. Is the file cut off?', offset);
+        }
+        if (/^-?0\d/.test(text.slice(offset - 1, offset + 1))) {
+          fail('not valid JSON: a number has a leading zero. Remove it', offset);
+        }
+        fail(`not valid JSON: ${advice[name] ?? name.replace(/\B[A-Z]/g, ' $&').toLowerCase()}`, offset);
+      },
+    },
+    { disallowComments: true },
+  );
+  return JSON.parse(text);
+}

@@ -1,0 +1,32 @@
+const mebibyte = 2 ** 20;
+
+/** The most that a config may hold. docs/configuration.md states these. */
+export const limits = {
+  vips: 65_536,
+  /** Distinct addresses. */
+  backends: 131_072,
+  pools: 131_072,
+  /** Backends and inner pools as written, summed over all pools. */
+  poolEntries: 524_288,
+  shards: 256,
+  /** Pools in one chain, counting the outermost. */
+  poolNesting: 32,
+  /** Backends and pools reached, summed over the distinct `pools` lists of the VIPs. */
+  members: 2_097_152,
+  cpus: 64,
+  nameLength: 255,
+  configBytes: 64 * mebibyte,
+  /** Values in JSON or YAML, with every alias written out. */
+  values: 4_194_304,
+  /** Lists and objects inside one another. */
+  valueNesting: 64,
+  /** How long a script may wait in a top-level `await`. */
+  scriptSeconds: 30,
+  /** Checking stops at this many errors. */
+  errors: 1_000,
+} as const;
+
+/** Such as `65,536`. */
+export function grouped(count: number): string {
+  return String(count).replace(/\B(?=(\d{3})+$)/g, ',');
+}

@@ -1,0 +1,178 @@
+// Validates a whole config, every shard of it, and resolves it for one shard.
+import type { Plugin } from '../plugin.ts';
+import type { KeyScope } from './key.ts';
+import {
+  type Catalogue,
+  definitionsIn,
+  type Entry,
+  type Layer,
+  mergeLayers,
+  readLayer,
+  standardLayer,
+  validateOptions,
+} from './layers.ts';
+import { limits } from './limits.ts';
+import { type Machine, readMachine } from './machine.ts';
+import { membersOf, reachedPools } from './members.ts';
+import type { Config, KeyPath, Problem } from './model.ts';
+import { type KeyUse, keysOf, PluginKeys } from './plugin-keys.ts';
+import { type PoolSection, readPools, readReferences } from './pools.ts';
+import { fileError, Reading } from './problems.ts';
+import { type Fields, isObject, readFields, readNamed, readObject } from './read.ts';
+import { machineShape, topShape } from './shapes.ts';
+import { readPrefixGroups, readVips, type VipEntry } from './vips.ts';
+import { expected, show, suggestion } from './wording.ts';
+
+export { type Catalogue, findPluginDefinitions } from './layers.ts';
+export { ConfigError } from './problems.ts';
+
+export interface Resolved {
+  readonly config: Config;
+  readonly warnings: Problem[];
+  /** The key path of each plugin's options, by plugin name. */
+  readonly pluginPaths: ReadonlyMap<string, KeyPath>;
+}
+
+/** What one process runs: a shard, or the top level. */
+interface View {
+  readonly shard: string | undefined;
+  readonly fields: Fields;
+  readonly path: KeyPath;
+  readonly machine: Machine;
+  /** The plugins that this view itself lists. */
+  readonly layer: Layer;
+  /** The plugins that are on. */
+  readonly entries: readonly Entry[];
+}
+
+type Vips = ReadonlyMap<string, VipEntry>;
+
+const layerKeys = ['port', 'plugins', 'disable', 'vips'];
+const topKeys = [...layerKeys, 'pools', 'prefixGroups', 'shards'];
+
+/** The top level, then each shard. */
+function readViews(data: Fields, machine: Machine, catalogue: Catalogue, report: Reading): View[] {
+  const top = readLayer(data, [], definitionsIn(catalogue), report);
+  const below = [standardLayer(catalogue), top];
+  const views: View[] = [
+    { shard: undefined, fields: data, path: [], machine, layer: top, entries: mergeLayers(below) },
+  ];
+  const shards = readNamed(data.shards ?? {}, ['shards'], report);
+  report.limit(['shards'], shards.size, limits.shards, 'shards');
+  for (const [shard, { value, path }] of shards) {
+    const fields = readObject(value, path, report) ?? { vips: [] };
+    const valid = readFields(machineShape, fields, path, report, layerKeys);
+    const layer = readLayer(fields, path, definitionsIn(catalogue, [top]), report);
+    const own = readMachine(fields, valid, path, report, machine);
+    views.push({ shard, fields, path, machine: own, layer, entries: mergeLayers([...below, layer]) });
+  }
+  const layers = views.map((view) => view.layer);
+  const known = definitionsIn(catalogue, layers);
+  for (const { value, path } of layers.flatMap((layer) => layer.disable)) {
+    if (!known.has(value)) report.missing(path, 'plugin', value, known);
+  }
+  return views;
+}
+
+/** Validates the options of every plugin that is listed or on, once each. */
+function readOptions(views: readonly View[], report: Reading): Map<Entry, Plugin | undefined> {
+  const entries = new Set(views.flatMap((view) => [...view.layer.entries.values(), ...view.entries]));
+  return new Map([...entries].map((entry) => [entry, validateOptions(entry, report)]));
+}
+
+/** The VIPs of each view, in the order of the file. */
+function assignVips([top, ...shards]: readonly View[], vips: Vips, report: Reading): Map<View, VipEntry[]> {
+  const served = new Map([top, ...shards].map((view): [View, VipEntry[]] => [view, []]));
+  const claims = new Map<string, View[]>();
+  for (const view of shards) {
+    const path = [...view.path, 'vips'];
+    if (view.fields.vips === undefined) report.error(path, expected('a list of VIP names', undefined));
+    for (const { value } of readReferences(view.fields.vips, path, 'VIP', vips, report)) {
+      claims.set(value, [...(claims.get(value) ?? []), view]);
+    }
+  }
+  for (const [name, entry] of vips)
+    for (const view of claims.get(name) ?? [top]) served.get(view)?.push(entry);
+  return served;
+}
+
+/** Reports each key that is set where its plugin is off. */
+function checkKeyUses(served: Map<View, VipEntry[]>, section: PoolSection, report: Reading): void {
+  const reported = new Set<KeyUse>();
+  const check = (uses: readonly KeyUse[] | undefined, on: ReadonlySet<string>, shard?: string): void => {
+    for (const use of uses ?? []) {
+      if (on.has(use.id) || reported.has(use)) continue;
+      reported.add(use);
+      const where = shard === undefined ? '' : ` in the shard ${show(shard)}`;
+      const advice = 'Turn it on with plugins or disable, or remove this key';
+      report.error(use.path, `needs the plugin ${show(use.plugin)}, which is off${where}. ${advice}`);
+    }
+  };
+  const onAnywhere = new Set<string>();
+  for (const [view, vips] of served) {
+    const on = keysOf(view.entries, report);
+    for (const id of on) onAnywhere.add(id);
+    for (const vip of vips) check(vip.uses, on, view.shard);
+    const names = vips.flatMap((vip) => vip.pools);
+    for (const pool of reachedPools(section.pools, names)) check(section.uses.get(pool.name), on, view.shard);
+  }
+  for (const uses of section.uses.values()) check(uses, onAnywhere);
+}
+
+/** Looks for conflicts in the pools that no VIP uses. One in an inner pool shows in the outermost too. */
+function checkUnusedPools(section: PoolSection, vips: Vips): void {
+  const covered = new Set([...vips.values(), ...section.pools.values()].flatMap((owner) => owner.pools));
+  for (const name of section.pools.keys())
+    if (!covered.has(name)) membersOf(section, [name], section.observer);
+}
+
+function selectView(views: readonly View[], shard: string | undefined, report: Reading): View {
+  const view = views.find((one) => one.shard === shard);
+  if (view) return view;
+  const names = views.flatMap((one) => one.shard ?? []);
+  const advice =
+    names.length > 0 ? suggestion(String(shard), names) : 'This config has none: leave out --shard';
+  report.error(['shards'], `no shard named ${show(shard)}. ${advice}`);
+  return views[0];
+}
+
+/** Throws a `ConfigError` that lists every error in the config, whichever shard it is in. */
+export function resolveConfig(
+  { file, data }: { readonly file: string; readonly data: unknown },
+  { catalogue, shard }: { readonly catalogue: Catalogue; readonly shard?: string },
+): Resolved {
+  if (!isObject(data)) throw fileError(file, `the config ${expected('an object with pools and vips', data)}`);
+  const report = new Reading(file);
+  const top = readFields(topShape, data, [], report, topKeys);
+  const views = readViews(data, readMachine(data, top, [], report), catalogue, report);
+  const view = selectView(views, shard, report);
+  const plugins = readOptions(views, report);
+
+  const everyPlugin = [...view.entries, ...plugins.keys(), ...catalogue.standard, ...catalogue.optional];
+  const definitions = everyPlugin.map((plugin) => plugin.definition);
+  const keys = (scope: KeyScope): PluginKeys => new PluginKeys(scope, definitions, report);
+  const groups = readPrefixGroups(data.prefixGroups ?? {}, report);
+  const section = readPools(data.pools, keys('pool'), keys('backend'), report);
+  const vips = readVips(data.vips, groups, section, keys('vip'), report);
+  checkUnusedPools(section, vips);
+  const served = assignVips(views, vips, report);
+  checkKeyUses(served, section, report);
+
+  const config: Config = {
+    file,
+    shard: view.shard,
+    shards: views.flatMap((one) => one.shard ?? []),
+    ...view.machine,
+    hashSeed: top.hashSeed ?? 0,
+    prefixGroups: [...groups.values()].flatMap((entry) => entry?.group ?? []),
+    pools: section.pools,
+    vips: (served.get(view) ?? []).flatMap((entry) => entry.vip ?? []),
+    plugins: view.entries.flatMap((entry) => plugins.get(entry) ?? []),
+  };
+  const pluginPaths = new Map(view.entries.map(({ definition, path }) => [definition.name, path]));
+  report.throwErrors(file, { config, pluginPaths });
+  if (shard === undefined && vips.size > 0 && config.vips.length === 0) {
+    report.warn(['shards'], 'every VIP belongs to a shard, so a process without --shard serves none');
+  }
+  return { config, warnings: report.warnings, pluginPaths };
+}

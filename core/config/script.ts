@@ -1,0 +1,46 @@
+// Loads a config script, and says where it failed.
+import { SourceMap, type SourceMapping } from 'node:module';
+import { resolve } from 'node:path';
+import { messageOf } from '../errors.ts';
+import { type Bundle, bundleScript, type Script, shownPath } from './bundle.ts';
+import { bundleName, evaluateBundle, type HostModules } from './evaluate.ts';
+import { limits } from './limits.ts';
+import { type ConfigError, fileError } from './problems.ts';
+
+/** Blames the innermost frame that is in the user's own files, or else in a package. */
+function locate(error: unknown, script: Script, bundle: Bundle): ConfigError {
+  const map = new SourceMap(JSON.parse(bundle.sourceMap));
+  const stack = error instanceof Error ? (error.stack ?? '') : '';
+  const frames = stack.split(`${bundleName(script.path)}:`).flatMap((rest) => {
+    const [, line, column] = /^(\d+):(\d+)/.exec(rest) ?? [];
+    if (line === undefined) return [];
+    const entry: Partial<SourceMapping> = map.findEntry(Number(line) - 1, Number(column) - 1);
+    const { originalSource: source, originalLine = 0 } = entry;
+    if (source === undefined || /^(<stdin>|(host|host-require|builtin):)/.test(source)) return [];
+    return { path: resolve('/', decodeURIComponent(source)), line: originalLine + 1 };
+  });
+  const frame = frames.find(({ path }) => !path.includes('/node_modules/')) ?? frames.at(0);
+  const message = messageOf(error).replace(/\nRequire stack:.*/s, '');
+  return fileError(frame ? shownPath(script, frame.path) : script.file, message, frame?.line);
+}
+
+export async function loadScript(
+  script: Script,
+  modules: HostModules,
+): Promise<{ data: unknown; bundle: string }> {
+  const bundle = await bundleScript(script, modules);
+  let timer: NodeJS.Timeout | undefined;
+  const overdue = new Promise<never>((_, reject) => {
+    const message = `did not finish within ${limits.scriptSeconds} s. Look for an await that never ends`;
+    timer = setTimeout(() => reject(new Error(message)), 1000 * limits.scriptSeconds);
+  });
+  const data = await Promise.race([evaluateBundle(bundle.code, script.path, modules), overdue])
+    .catch((error: unknown) => {
+      throw locate(error, script, bundle);
+    })
+    .finally(() => clearTimeout(timer));
+  if (data === undefined) {
+    throw fileError(script.file, 'has no default export. Write export default defineConfig({ … })');
+  }
+  return { data, bundle: bundle.code };
+}

@@ -1,0 +1,105 @@
+// Schemas for single values. They read what people type: "80" for 80, " TCP " for "tcp".
+import { z } from 'zod';
+import { type Address, type Prefix, parseAddress, parsePrefix } from '../address.ts';
+import { UserError } from '../errors.ts';
+import { limits } from './limits.ts';
+import { choices, expected, show } from './wording.ts';
+
+const longestText = 4096;
+
+/**
+ * A value that `read` makes from trimmed text. `read` returns undefined to refuse it as not `what`, or
+ * throws a `UserError` to say more.
+ */
+export function scalar<Output, Input = string>(
+  what: string,
+  read: (text: string) => Output | undefined,
+): z.ZodType<Output, Input> {
+  const written = z.union([z.string(), z.number(), z.boolean()], {
+    error: (issue) => expected(what, issue.input),
+  });
+  const schema: z.ZodType = written.transform((input, context) => {
+    const text = String(input).trim();
+    let message: string | undefined;
+    try {
+      const value = text.length > longestText ? undefined : read(text);
+      if (value !== undefined) return value;
+    } catch (error) {
+      if (!(error instanceof UserError)) throw error;
+      message = error.message;
+    }
+    context.issues.push({ code: 'custom', input, message: message ?? expected(what, input) });
+    return z.NEVER;
+  });
+  return schema as z.ZodType<Output, Input>;
+}
+
+export function readInteger(text: string, min: number, max: number): number | undefined {
+  if (!/^[+-]?\d+$/.test(text)) return undefined;
+  if (/^[+-]?0\d/.test(text)) {
+    throw new UserError(`${show(text)} has a leading zero, which some programs read as octal. Remove it`);
+  }
+  const value = Number(text);
+  return value >= min && value <= max ? value : undefined;
+}
+
+function integer(min: number, max: number): z.ZodType<number, number | string> {
+  return scalar(`a whole number from ${min} to ${max}`, (text) => readInteger(text, min, max));
+}
+
+function oneOf<const Word extends string>(words: readonly Word[]): z.ZodType<Word, Word | Uppercase<Word>> {
+  return scalar(choices(words), (text) => words.find((word) => word.toLowerCase() === text.toLowerCase()));
+}
+
+/** One value or a list of them, read as a list. */
+function oneOrMany<Output, Input>(
+  item: z.ZodType<Output, Input>,
+): z.ZodType<Output[], Input | readonly Input[]> {
+  return z.union([z.array(item), item.transform((value) => [value])]);
+}
+
+const truths = new Map([
+  ...['true', 'yes', 'on'].map((word) => [word, true] as const),
+  ...['false', 'no', 'off'].map((word) => [word, false] as const),
+]);
+
+const millisecondsIn: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
+/** Node's timers fire at once when given more. */
+const longestDuration = 2 ** 31 - 1;
+
+function readDuration(text: string): number | undefined {
+  const [, amount, unit] = /^(\d+(?:\.\d+)?)\s*(ms|s|m|h)?$/.exec(text.toLowerCase()) ?? [];
+  if (amount === undefined) return undefined;
+  if (unit === undefined) throw new UserError(`${amount} has no unit. Write "${amount}ms" or "${amount}s"`);
+  const milliseconds = Number((Number(amount) * millisecondsIn[unit]).toFixed(3));
+  if (milliseconds > longestDuration) throw new UserError(`${show(text)} is too long. Use at most "596h"`);
+  return milliseconds;
+}
+
+function readMac(text: string): Uint8Array | undefined {
+  if (!/^([\da-f]{2}[:-]){5}[\da-f]{2}$|^([\da-f]{4}\.){2}[\da-f]{4}$/i.test(text)) return undefined;
+  return Uint8Array.from(Buffer.from(text.replace(/[:.-]/g, ''), 'hex'));
+}
+
+function readName(text: string): string | undefined {
+  // Half a surrogate pair has no UTF-8 form, so it could be neither sorted nor hashed.
+  return text === '' || text.length > limits.nameLength || /\p{Cs}/u.test(text) ? undefined : text;
+}
+
+/** Schemas for a plugin's options and keys. `.prefault('1s')` gives one a default as a user would write it. */
+export const schemas = {
+  address: scalar<Address>('an IP address', parseAddress),
+  /** A bare address is a prefix of full length. */
+  prefix: scalar<Prefix>('an IP address or a prefix such as 192.0.2.0/24', parsePrefix),
+  port: scalar<number, number | string>('a port from 1 to 65535', (text) => readInteger(text, 1, 65_535)),
+  integer,
+  boolean: scalar<boolean, boolean | 'true' | 'false'>('true or false', (text) =>
+    truths.get(text.toLowerCase()),
+  ),
+  /** Gives milliseconds. */
+  duration: scalar<number>('a duration such as "500ms", "1s", "2m" or "1h"', readDuration),
+  mac: scalar<Uint8Array>('a MAC address such as 02:00:00:00:00:01', readMac),
+  oneOf,
+  oneOrMany,
+  name: scalar<string>(`a name of 1 to ${limits.nameLength} characters`, readName),
+} as const;

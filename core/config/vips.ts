@@ -1,0 +1,154 @@
+// Reads `prefixGroups` and `vips`.
+import type { z } from 'zod';
+import type { Address, Prefix } from '../address.ts';
+import { limits } from './limits.ts';
+import { membersOf } from './members.ts';
+import type { KeyPath, PrefixGroup, Vip, VipMatch } from './model.ts';
+import type { KeyUse, PluginKeys } from './plugin-keys.ts';
+import { type PoolSection, readReferences } from './pools.ts';
+import type { Reading } from './problems.ts';
+import { type Fields, readFields, readNamed, readObject } from './read.ts';
+import { prefixGroupShape, vipShape } from './shapes.ts';
+import { expected, show } from './wording.ts';
+
+interface GroupEntry {
+  readonly group: PrefixGroup;
+  readonly suffixBits: number | undefined;
+  /** The longest prefix of each family. */
+  readonly longest: ReadonlyMap<number, Prefix>;
+}
+
+/** A group that is at fault maps to undefined. */
+export type Groups = ReadonlyMap<string, GroupEntry | undefined>;
+
+export interface VipEntry {
+  /** Undefined if it is at fault. */
+  readonly vip: Vip | undefined;
+  readonly pools: readonly string[];
+  readonly uses: readonly KeyUse[];
+}
+
+export function readPrefixGroups(value: unknown, report: Reading): Groups {
+  const groups = new Map<string, GroupEntry | undefined>();
+  const owners = new Map<string, string>();
+  for (const [name, { value: entry, path }] of readNamed(value, ['prefixGroups'], report)) {
+    groups.set(name, undefined);
+    const fields = readObject(entry, path, report);
+    if (!fields) continue;
+    const { prefixes: written, suffixBits } = readFields(prefixGroupShape, fields, path, report);
+    if (!written || (suffixBits === undefined && fields.suffixBits !== undefined)) continue;
+    const prefixes = written.filter(({ text }, i) => {
+      const owner = owners.get(text);
+      if (owner === undefined) owners.set(text, name);
+      else if (owner !== name) {
+        report.error([...path, 'prefixes', i], `${text} is also in the group ${show(owner)}. Keep it in one`);
+      }
+      return owner === undefined;
+    });
+    const byLength = written.toSorted((a, b) => a.length - b.length);
+    const longest = new Map(byLength.map((prefix) => [prefix.address.family, prefix]));
+    groups.set(name, { group: { name, prefixes }, suffixBits, longest });
+  }
+  return groups;
+}
+
+/** How many low bits it takes to write the address. */
+function significantBits({ bytes }: Address): number {
+  const first = bytes.findIndex((byte) => byte !== 0);
+  return first < 0 ? 0 : 8 * (bytes.length - first - 1) + 32 - Math.clz32(bytes[first]);
+}
+
+function suffixMatch(
+  { group, longest }: GroupEntry,
+  suffix: Address,
+  bits: number | undefined,
+  path: KeyPath,
+  report: Reading,
+): VipMatch | undefined {
+  const width = 8 * suffix.bytes.length;
+  const prefix = longest.get(suffix.family);
+  const [atSuffix, atBits] = ['suffix', 'suffixBits'].map((key) => [...path, key]);
+  const needed = significantBits(suffix);
+  if (!prefix) {
+    report.error(atSuffix, `the group ${show(group.name)} has no IPv${suffix.family} prefix. Add one`);
+  } else if (bits === undefined) {
+    report.error(atBits, `is missing. Set it here or in the group ${show(group.name)}`);
+  } else if (bits > width) {
+    report.error(atBits, `${bits} is more than an IPv${suffix.family} address has. Use at most ${width}`);
+  } else if (needed > bits) {
+    report.error(
+      atSuffix,
+      `${suffix.text} does not fit in ${bits} bits. Clear the rest, or raise suffixBits`,
+    );
+  } else {
+    if (prefix.length + bits > width) {
+      report.warn(
+        atSuffix,
+        `its ${bits} bits overlap the prefix ${prefix.text}, so it may never match there`,
+      );
+    }
+    return { kind: 'suffix', group, suffix, bits };
+  }
+  return undefined;
+}
+
+function readMatch(
+  written: Fields,
+  valid: Partial<z.output<z.ZodObject<typeof vipShape>>>,
+  groups: Groups,
+  path: KeyPath,
+  report: Reading,
+): VipMatch | undefined {
+  const given = ['prefixGroup', 'suffix', 'suffixBits'].filter((key) => written[key] !== undefined);
+  if (written.address !== undefined) {
+    for (const key of given) report.error([...path, key], 'cannot stand beside address. Remove one');
+    return valid.address && { kind: 'prefix', prefix: valid.address };
+  }
+  if (given.length === 0) {
+    report.error([...path, 'address'], 'is missing. Give an address, or a prefixGroup and a suffix');
+    return undefined;
+  }
+  for (const key of ['prefixGroup', 'suffix']) {
+    if (!given.includes(key)) report.error([...path, key], 'is missing. Give both prefixGroup and suffix');
+  }
+  if (valid.prefixGroup === undefined) return undefined;
+  if (!groups.has(valid.prefixGroup)) {
+    report.missing([...path, 'prefixGroup'], 'prefix group', valid.prefixGroup, groups);
+  }
+  const entry = groups.get(valid.prefixGroup);
+  const badBits = given.includes('suffixBits') && valid.suffixBits === undefined;
+  if (!entry || !valid.suffix || badBits) return undefined;
+  return suffixMatch(entry, valid.suffix, valid.suffixBits ?? entry.suffixBits, path, report);
+}
+
+export function readVips(
+  value: unknown,
+  groups: Groups,
+  section: PoolSection,
+  keys: PluginKeys,
+  report: Reading,
+): ReadonlyMap<string, VipEntry> {
+  const written = readNamed(value, ['vips'], report);
+  report.limit(['vips'], written.size, limits.vips, 'VIPs');
+  const entries = new Map<string, VipEntry>();
+  const others = ['pools', ...keys.names];
+  for (const [name, { value: entry, path }] of written) {
+    const fields = readObject(entry, path, report);
+    if (!fields) {
+      entries.set(name, { vip: undefined, pools: [], uses: [] });
+      continue;
+    }
+    const valid = readFields(vipShape, fields, path, report, others);
+    const match = readMatch(fields, valid, groups, path, report);
+    const at = [...path, 'pools'];
+    if (fields.pools === undefined) report.error(at, expected('a list of pool names', undefined));
+    const pools = readReferences(fields.pools, at, 'pool', section.pools, report).map((pool) => pool.value);
+    const members = membersOf(section, pools, section.observer);
+    const uses: KeyUse[] = [];
+    const pluginKeys = keys.read(fields, path, uses);
+    const { port: ports, protocol: protocols } = valid;
+    const vip = match && ports && protocols && { name, match, ports, protocols, pools, members, pluginKeys };
+    entries.set(name, { vip, pools, uses });
+  }
+  return entries;
+}
