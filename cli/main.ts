@@ -5,6 +5,7 @@ import { Command } from 'commander';
 import { UserError } from '../core/errors.ts';
 import { packageRoot } from '../core/package-root.ts';
 import { buildCommand } from './build.ts';
+import { endpointCommand } from './endpoint.ts';
 
 const { version } = JSON.parse(readFileSync(join(packageRoot, 'package.json'), 'utf8')) as {
   version: string;
@@ -15,7 +16,8 @@ const program = new Command('maglev')
   .version(version)
   .showHelpAfterError('Add --help for usage.');
 
-for (const command of [buildCommand]) program.addCommand(command.copyInheritedSettings(program));
+for (const command of [buildCommand, endpointCommand])
+  program.addCommand(command.copyInheritedSettings(program));
 
 try {
   await program.parseAsync();

@@ -38,18 +38,24 @@ export function readSocketAddress(bytes: Buffer): { address: Address; port: numb
 
 const WORD = process.arch.endsWith('64') ? 8 : 4;
 
-/** The first byte of a control message, which is all of a TTL or a traffic class. */
-export function controlByte(control: Buffer, level: number, type: number): number | undefined {
+/** Where the data of a control message starts, or -1 if there is no such message. */
+export function controlOffset(control: Buffer, level: number, type: number): number {
   const header = WORD + 8;
   for (let at = 0; at + header < control.length; ) {
     const length = control.readUInt32LE(at);
     if (length < header) break;
     if (control.readInt32LE(at + WORD) === level && control.readInt32LE(at + WORD + 4) === type) {
-      return control[at + header];
+      return at + header;
     }
     at += Math.ceil(length / WORD) * WORD;
   }
-  return undefined;
+  return -1;
+}
+
+/** The first byte of a control message, which is all of a TTL or a traffic class. */
+export function controlByte(control: Buffer, level: number, type: number): number | undefined {
+  const at = controlOffset(control, level, type);
+  return at < 0 ? undefined : control[at];
 }
 
 /** A non-blocking socket of any kind. Errors carry the errno's name as `code`. */

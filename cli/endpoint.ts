@@ -1,0 +1,82 @@
+import { Command, InvalidArgumentError, Option } from 'commander';
+import { type Prefix, parsePrefix } from '../core/address.ts';
+import { messageOf } from '../core/errors.ts';
+import { logTo } from '../core/log.ts';
+import type { Tunnel } from '../linux/endpoint.ts';
+
+const TUNNELS: readonly Tunnel[] = ['gre', 'ipip', 'gue'];
+
+interface Flags {
+  readonly vip: Prefix[];
+  readonly from?: Prefix[];
+  readonly encap?: Tunnel[];
+  readonly guePort?: number;
+}
+
+/** Reads an option that may be repeated, and whose values may be split by commas. */
+function listOf<T>(parse: (text: string) => T): (text: string, earlier?: T[]) => T[] {
+  return (text, earlier = []) => {
+    try {
+      return [...earlier, ...text.split(',').map(parse)];
+    } catch (error) {
+      throw new InvalidArgumentError(`${messageOf(error)}.`);
+    }
+  };
+}
+
+function parseVip(text: string): Prefix {
+  const prefix = parsePrefix(text);
+  if (prefix.address.bytes.some((byte) => byte !== 0)) return prefix;
+  throw new Error('The host would answer on addresses that are not its own. Name the VIPs');
+}
+
+function parseTunnel(text: string): Tunnel {
+  const tunnel = TUNNELS.find((name) => name === text.trim().toLowerCase());
+  if (!tunnel) throw new Error(`Use ${TUNNELS.join(', ')}`);
+  return tunnel;
+}
+
+function parsePort(text: string): number {
+  const port = Number(text);
+  if (Number.isInteger(port) && port >= 1 && port <= 65535) return port;
+  throw new InvalidArgumentError('Use a port from 1 to 65535.');
+}
+
+async function runEndpoint({ vip, ...flags }: Flags): Promise<void> {
+  const { startEndpoint } = await import('../linux/endpoint.ts');
+  const log = logTo((_level, message) => process.stderr.write(`${message}\n`));
+  const endpoint = startEndpoint({ vips: vip, ...flags, log });
+  const stop = (): void => {
+    endpoint.close();
+    const counts = Object.entries(endpoint.counters).filter(
+      ([name, count]) => count > 0 || name === 'delivered',
+    );
+    log.info(`Packets: ${counts.map(([name, count]) => `${count} ${name}`).join(', ')}`);
+  };
+  process.once('SIGINT', stop).once('SIGTERM', stop);
+  process.stdout.write('ready\n');
+}
+
+export const endpointCommand: Command = new Command('endpoint')
+  .summary('end tunnels on a backend whose kernel cannot')
+  .description(
+    'End GRE, IPIP and GUE tunnels on a backend whose kernel cannot, and make the host answer on the VIPs. Prints "ready" once it works, and leaves nothing behind. Needs root, or CAP_NET_ADMIN and CAP_NET_RAW.',
+  )
+  .addOption(
+    new Option('--vip <address...>', 'addresses or CIDRs to answer on; packets for others are dropped')
+      .argParser(listOf(parseVip))
+      .makeOptionMandatory(),
+  )
+  .option(
+    '--from <cidr...>',
+    "accept tunnels only from these, the balancers' addresses (default: any)",
+    listOf(parsePrefix),
+  )
+  .option(
+    '--encap <kind...>',
+    `the tunnels to end: ${TUNNELS.join(', ')} (default: all)`,
+    listOf(parseTunnel),
+  )
+  .option('--gue-port <port>', 'the UDP port for GUE (default: 6080)', parsePort)
+  .addHelpText('after', '\nExample:\n  maglev endpoint --vip 203.0.113.10 2001:db8:f::10 --from 192.0.2.0/24')
+  .action(runEndpoint);
