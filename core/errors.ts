@@ -7,3 +7,8 @@ export class UserError extends Error {
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
+
+/** An error from a plugin's code, under the plugin's name. */
+export function pluginFault(plugin: string, error: unknown): UserError {
+  return new UserError(`plugin "${plugin}": ${messageOf(error)}`, { cause: error });
+}

@@ -1,0 +1,182 @@
+// Writes the outgoing headers in a packet's headroom: Ethernet, the outer IP header, and GRE (RFC 2784).
+import type { PacketBatch } from './batch.ts';
+import { Flag, NO_TUNNEL, NONE } from './constants.ts';
+import type { Counters } from './counters.ts';
+import { type ActiveGeneration, NO_NEXT_HOP, Route, Template } from './generation.ts';
+import { ETHERNET_TYPE, EtherType, HeaderBytes, IpProtocol, Ipv4Field, Ipv6Field, TTL } from './wire.ts';
+
+/** Template words are already in the order of the wire, so they are stored without a swap. */
+const AS_STORED = true;
+/** The lowest bit of GRE's recursion field (RFC 1701), in the header's first 32 bits. */
+const RECURSION_SHIFT = 24;
+
+export interface Encapsulator {
+  innerMtu(i: number): number;
+  wrap(i: number, protocol: number): number;
+  route(i: number): void;
+  wrapAllInGre(): void;
+}
+
+export function createEncapsulator(
+  batch: PacketBatch,
+  counters: Counters,
+  current: { readonly generation: ActiveGeneration },
+  thread: number,
+): Encapsulator {
+  const { view, buffer, offset, length, flags, network, ipLength, family, backend, tunnelBytes } = batch;
+  const noBackend = counters.dropReason('core', 'no-backend', 'No backend can take the flow');
+  const noNextHop = counters.dropReason('core', 'no-next-hop', 'No route, or its gateway does not answer');
+  const tooBig = counters.dropReason('core', 'too-big', 'Past the MTU once in its tunnel');
+  const noHeadroom = counters.dropReason('core', 'no-headroom', 'No room in the buffer for the headers');
+
+  // The outer header leaves DF clear, so that a narrow link behind the balancer splits a packet and
+  // breaks no connection. That needs distinct ids (RFC 6864); threads start far apart.
+  const nextId = Int32Array.of(Math.imul(thread, 0x9e37));
+
+  /** DSCP and ECN. Copying ECN is the normal mode of RFC 6040. */
+  function trafficClass(i: number): number {
+    return (view.getUint16(network[i]) >> (family[i] === 4 ? 0 : 4)) & 0xff;
+  }
+
+  function writeMacs(frame: number, words: Int32Array, at: number): void {
+    view.setInt32(frame, words[at], AS_STORED);
+    view.setInt32(frame + 4, words[at + 1], AS_STORED);
+    view.setInt32(frame + 8, words[at + 2], AS_STORED);
+  }
+
+  function writeIpv4(
+    i: number,
+    at: number,
+    total: number,
+    protocol: number,
+    templates: Int32Array,
+    t: number,
+  ): void {
+    const first = 0x4500 | trafficClass(i);
+    const id = nextId[0]++ & 0xffff;
+    const ttlAndProtocol = (TTL << 8) | protocol;
+    // RFC 1071: add the 16-bit words, and fold the carries back in.
+    let sum = (templates[t + Template.addressSum] + first + total + id + ttlAndProtocol) | 0;
+    sum = (sum & 0xffff) + (sum >> 16);
+    sum += sum >> 16;
+    view.setInt32(at - 2, (EtherType.ipv4 << 16) | first);
+    view.setInt32(at + Ipv4Field.length, (total << 16) | id);
+    view.setInt32(at + Ipv4Field.fragment, ttlAndProtocol);
+    view.setUint16(at + Ipv4Field.checksum, ~sum);
+    view.setInt32(at + Ipv4Field.source, templates[t + Template.addresses], AS_STORED);
+    view.setInt32(at + Ipv4Field.destination, templates[t + Template.addresses + 1], AS_STORED);
+  }
+
+  function writeIpv6(
+    i: number,
+    at: number,
+    total: number,
+    protocol: number,
+    templates: Int32Array,
+    t: number,
+  ): void {
+    view.setUint16(at - 2, EtherType.ipv6);
+    view.setInt32(at, (6 << 28) | (trafficClass(i) << 20));
+    view.setInt32(at + Ipv6Field.length, ((total - HeaderBytes.ipv6) << 16) | (protocol << 8) | TTL);
+    for (let w = 0; w < 8; w++) {
+      view.setInt32(at + Ipv6Field.source + 4 * w, templates[t + Template.addresses + w], AS_STORED);
+    }
+  }
+
+  /** The family of the tunnel to the packet's backend, or a value below 4 if there is none. */
+  function outerFamily(i: number, templates: Int32Array): number {
+    const t = backend[i] * Template.words;
+    return t >= 0 && t < templates.length ? templates[t + Template.family] : 0;
+  }
+
+  function reject(i: number, reason: typeof tooBig): number {
+    batch.drop(i, reason);
+    return NONE;
+  }
+
+  function wrapWith(i: number, protocol: number, templates: Int32Array, mtu: number): number {
+    const outer = outerFamily(i, templates);
+    if (outer < 4) return reject(i, outer === NO_NEXT_HOP ? noNextHop : noBackend);
+    const gap = network[i] - tunnelBytes[i];
+    const at = gap - (outer === 4 ? HeaderBytes.ipv4 : HeaderBytes.ipv6);
+    const frame = at - HeaderBytes.ethernet;
+    const total = network[i] - at + ipLength[i];
+    if (total > mtu) return reject(i, tooBig);
+    if (frame < buffer[i]) return reject(i, noHeadroom);
+
+    const t = backend[i] * Template.words;
+    writeMacs(frame, templates, t + Template.macs);
+    if (outer === 4) writeIpv4(i, at, total, protocol, templates, t);
+    else writeIpv6(i, at, total, protocol, templates, t);
+    offset[i] = frame;
+    length[i] = HeaderBytes.ethernet + total;
+    return gap;
+  }
+
+  function wrap(i: number, protocol: number): number {
+    batch.flag(i, Flag.framed);
+    return wrapWith(i, protocol, current.generation.templates, current.generation.mtu);
+  }
+
+  function wrapAllInGre(): void {
+    const { templates, mtu } = current.generation;
+    const { size } = batch;
+    for (let i = 0; i < size; i++) {
+      const marks = flags[i];
+      if ((marks & Flag.framed) !== 0) continue;
+      tunnelBytes[i] = HeaderBytes.gre;
+      const gap = wrapWith(i, IpProtocol.gre, templates, mtu);
+      if (gap === NONE) continue;
+      const recursion = (marks & Flag.toBalancer) === 0 ? 0 : marks & (Flag.redirected | Flag.crossed);
+      view.setInt32(
+        gap,
+        (recursion << RECURSION_SHIFT) | (family[i] === 4 ? EtherType.ipv4 : EtherType.ipv6),
+      );
+    }
+  }
+
+  function innerMtu(i: number): number {
+    const { templates, mtu } = current.generation;
+    const outer = outerFamily(i, templates);
+    if (tunnelBytes[i] === NO_TUNNEL || outer < 4) return mtu;
+    return mtu - tunnelBytes[i] - (outer === 4 ? HeaderBytes.ipv4 : HeaderBytes.ipv6);
+  }
+
+  function routeMatches(routes: Int32Array, r: number, address: number): boolean {
+    for (let w = 0, bits = routes[r + Route.length]; bits > 0; w++, bits -= 32) {
+      const difference = view.getInt32(address + 4 * w) ^ routes[r + Route.prefix + w];
+      if (Math.clz32(difference) < Math.min(bits, 32)) return false;
+    }
+    return true;
+  }
+
+  /** A linear search, as only rare and rate-limited packets, such as ICMP errors, come this way. */
+  function findRoute(i: number, routes: Int32Array): number {
+    const address = network[i] + (family[i] === 4 ? Ipv4Field.destination : Ipv6Field.destination);
+    for (let r = 0; r < routes.length; r += Route.words) {
+      if (routes[r + Route.family] === family[i] && routeMatches(routes, r, address)) {
+        return routes[r + Route.resolved] === 1 ? r : NONE;
+      }
+    }
+    return NONE;
+  }
+
+  function route(i: number): void {
+    const { routes, mtu } = current.generation;
+    const r = findRoute(i, routes);
+    const frame = network[i] - HeaderBytes.ethernet;
+    if (r === NONE) batch.drop(i, noNextHop);
+    else if (ipLength[i] > mtu) batch.drop(i, tooBig);
+    else if (frame < buffer[i]) batch.drop(i, noHeadroom);
+    else {
+      writeMacs(frame, routes, r + Route.macs);
+      view.setUint16(frame + ETHERNET_TYPE, family[i] === 4 ? EtherType.ipv4 : EtherType.ipv6);
+      offset[i] = frame;
+      length[i] = HeaderBytes.ethernet + ipLength[i];
+      batch.flag(i, Flag.framed);
+      batch.send(i);
+    }
+  }
+
+  return { innerMtu, wrap, route, wrapAllInGre };
+}

@@ -1,0 +1,214 @@
+import { messageOf, pluginFault, UserError } from '../errors.ts';
+import { type Log, logTo } from '../log.ts';
+import type { PluginDefinition } from '../plugin.ts';
+import { createAdmission } from './admission.ts';
+import type { DropReason, Pipeline } from './api.ts';
+import { PacketBatch } from './batch.ts';
+import { Stage } from './constants.ts';
+import { type Cell, Counters } from './counters.ts';
+import { createEncapsulator, type Encapsulator } from './encap.ts';
+import { Header, type PacketPool } from './exchange.ts';
+import { ActiveGeneration, emptyGeneration } from './generation.ts';
+import type { FromThread, PluginSetup, TapInfo, ToThread } from './messages.ts';
+import { createParser, type Parser } from './parser.ts';
+import { type Guard, PACKET_HOOKS, Taps } from './taps.ts';
+import { Status, type ThreadMemory } from './thread-memory.ts';
+import { createTrafficCount } from './traffic.ts';
+
+export const TICK_MILLISECONDS = 10;
+/** A tap that keeps throwing is logged this seldom. */
+const FAULT_LOG_SECONDS = 10;
+/** After the stage of any plugin's tap. */
+const LAST = Number.MAX_SAFE_INTEGER;
+
+export interface ForwarderSetup {
+  readonly thread: number;
+  readonly threads: number;
+  readonly pool: PacketPool;
+  /** The host's kernel gets its own copy of each frame. */
+  readonly hasKernel: boolean;
+  readonly memory: ThreadMemory;
+  readonly plugins: readonly PluginSetup[];
+  readonly definitions: ReadonlyMap<string, PluginDefinition>;
+  post(message: FromThread): void;
+}
+
+/** The pipeline of one packet thread. Its owner alternates a port's exchange with `process`. */
+export class Forwarder {
+  readonly batch: PacketBatch;
+  readonly clock = { seconds: 0, milliseconds: 0 };
+  generation = emptyGeneration();
+
+  private readonly counters: Counters;
+  private readonly parser: Parser;
+  private readonly encapsulator: Encapsulator;
+  private readonly taps: Taps;
+  private readonly status: Int32Array;
+  private readonly received: Cell;
+  private readonly sent: Cell;
+  private readonly txFull: DropReason;
+  private readonly pluginError: DropReason;
+  private readonly stillHeld: DropReason;
+  private readonly listeners = new Map<string, ((message: unknown) => void)[]>();
+  private readonly faultLoggedAt = new Map<TapInfo, number>();
+  private tickedAt = 0;
+
+  constructor(private readonly setup: ForwarderSetup) {
+    const counters = new Counters(setup.memory.counters);
+    this.counters = counters;
+    this.status = setup.memory.status;
+    this.received = counters.cell('core', 'counter', 'received', 'Frames from the port');
+    this.sent = counters.cell('core', 'counter', 'sent', 'Frames that the port took');
+    this.txFull = counters.dropReason('core', 'tx-full', 'The port would not take the frame');
+    this.pluginError = counters.dropReason('core', 'plugin-error', 'A tap threw, or spoilt the packet');
+    this.stillHeld = counters.dropReason('core', 'still-held', 'A plugin held it when forwarding stopped');
+    this.batch = new PacketBatch(setup.pool, counters, setup.threads, setup.hasKernel);
+    this.parser = createParser(this.batch, counters);
+    this.encapsulator = createEncapsulator(this.batch, counters, this, setup.thread);
+    this.taps = new Taps(this.guard);
+
+    const core = this.taps.for('core');
+    core.rx.tap({ name: 'parse', stage: Stage.parse }, this.parser.parseAll);
+    core.classify.tap({ name: 'admit', stage: Stage.admit }, createAdmission(this.batch, counters));
+    core.encap.tap({ name: 'gre', stage: LAST }, this.encapsulator.wrapAllInGre);
+    core.tx.tap({ name: 'count', stage: LAST }, createTrafficCount(this.batch, setup.memory));
+    for (const plugin of setup.plugins) this.install(plugin);
+    this.taps.close();
+    setup.post({ type: 'ready', description: { counters: counters.declared, taps: this.taps.registered } });
+  }
+
+  /** Counts what the last exchange did, and runs the packets that it brought through the five stages. */
+  process(): void {
+    const { batch, clock } = this;
+    const { header } = batch;
+    const { hooks } = this.taps;
+    this.count();
+    clock.seconds = header[Header.seconds];
+    clock.milliseconds = header[Header.milliseconds];
+    batch.begin(header[Header.size]);
+
+    if (((clock.milliseconds - this.tickedAt) | 0) >>> 0 >= TICK_MILLISECONDS) {
+      this.tickedAt = clock.milliseconds;
+      this.status[Status.heartbeat]++;
+      hooks.tick.call(clock);
+    }
+    if (batch.size > 0) {
+      hooks.rx.call(batch);
+      hooks.classify.call(batch);
+      hooks.select.call(batch);
+      hooks.encap.call(batch);
+    }
+    batch.rejoin();
+    if (batch.size > 0) {
+      hooks.tx.call(batch);
+      batch.rejoin();
+    }
+    batch.end();
+  }
+
+  /** Takes a message from the controller, between batches. */
+  receive(message: ToThread): void {
+    if (message.type === 'generation') {
+      this.generation = new ActiveGeneration(message.data);
+      this.taps.hooks.generation.call(this.generation);
+      this.setup.post({ type: 'switched', generation: message.data.number });
+    } else if (message.type === 'plugin') {
+      for (const listener of this.listeners.get(message.plugin) ?? []) listener(message.message);
+    } else {
+      this.batch.discardHeld(this.stillHeld);
+    }
+  }
+
+  /** Adds the last exchange to the counters. `process` does this itself. */
+  count(): void {
+    const { header } = this.batch;
+    const { values } = this.counters;
+    this.received.add(header[Header.received]);
+    this.sent.add(header[Header.sent]);
+    values[this.txFull] += header[Header.refused];
+    values[this.pluginError] += header[Header.invalid];
+  }
+
+  private readonly guard: Guard = (tap, number, fn) => {
+    const { batch, status } = this;
+    const needsPackets = PACKET_HOOKS.some((hook) => hook === tap.hook);
+    return (argument) => {
+      if (needsPackets && batch.size === 0) return;
+      status[Status.tap] = number;
+      try {
+        fn(argument);
+      } catch (error) {
+        // A plugin that missed a generation would go on reading memory that is about to be reused.
+        if (tap.hook === 'generation') throw pluginFault(tap.plugin, error);
+        if (needsPackets) batch.dropAll(this.pluginError);
+        this.logFault(tap, error);
+      }
+      status[Status.tap] = 0;
+      batch.settle();
+    };
+  };
+
+  private logFault(tap: TapInfo, error: unknown): void {
+    const last = this.faultLoggedAt.get(tap);
+    if (last !== undefined && this.clock.seconds - last < FAULT_LOG_SECONDS) return;
+    this.faultLoggedAt.set(tap, this.clock.seconds);
+    this.logFor(tap.plugin).error(`plugin "${tap.plugin}" threw in its ${tap.hook} tap: ${messageOf(error)}`);
+  }
+
+  private logFor(plugin: string): Log {
+    const { thread, post } = this.setup;
+    return logTo((level, message, fields) =>
+      post({ type: 'log', level, message, fields: { plugin, thread, ...fields } }),
+    );
+  }
+
+  private install({ name, options, shared }: PluginSetup): void {
+    try {
+      const definition = this.setup.definitions.get(name);
+      if (!definition) throw new UserError('the config gave other plugins when a packet thread ran it again');
+      const result: unknown = definition.forward?.(this.pipelineFor(name), options, shared);
+      if (result instanceof Promise) {
+        result.catch(() => {});
+        throw new UserError('forward() is async. Make it synchronous, and do slow work in control()');
+      }
+    } catch (error) {
+      throw pluginFault(name, error);
+    }
+  }
+
+  private pipelineFor(plugin: string): Pipeline {
+    const { batch, counters, taps, setup } = this;
+    const forwarder = this;
+    const declare = <Value>(what: string, make: () => Value): Value => {
+      taps.checkOpen(what);
+      return make();
+    };
+    return {
+      hooks: taps.for(plugin),
+      batch,
+      get generation() {
+        return forwarder.generation;
+      },
+      clock: this.clock,
+      thread: setup.thread,
+      threads: setup.threads,
+      log: this.logFor(plugin),
+      dropReason: (name, help) => declare('a drop reason', () => counters.dropReason(plugin, name, help)),
+      counter: (name, help) => declare('a counter', () => counters.cell(plugin, 'counter', name, help)),
+      gauge: (name, help) => declare('a gauge', () => counters.cell(plugin, 'gauge', name, help)),
+      column: () => declare('a column', () => batch.addPluginColumn()),
+      parse: this.parser.parse,
+      innerMtu: this.encapsulator.innerMtu,
+      wrap: this.encapsulator.wrap,
+      route: this.encapsulator.route,
+      send: (message) => setup.post({ type: 'plugin', plugin, message }),
+      onMessage: (listener) => {
+        const tap: TapInfo = { plugin, hook: 'message', name: plugin, stage: 0 };
+        const guarded = declare('a message listener', () =>
+          this.guard(tap, taps.registered.push(tap), listener),
+        );
+        this.listeners.set(plugin, [...(this.listeners.get(plugin) ?? []), guarded]);
+      },
+    };
+  }
+}

@@ -1,0 +1,198 @@
+import type { PacketBatch } from './batch.ts';
+import { Flag, NONE } from './constants.ts';
+import type { Counters } from './counters.ts';
+import {
+  EtherType,
+  FragmentBits,
+  HeaderBytes,
+  IpProtocol,
+  Ipv4Field,
+  Ipv6Field,
+  TCP_DATA_OFFSET,
+} from './wire.ts';
+
+const MAX_VLAN_TAGS = 2;
+const MAX_EXTENSION_HEADERS = 8;
+const PARSED_FLAGS = Flag.fragment | Flag.laterFragment | Flag.portless;
+
+export interface Parser {
+  /** Fills the columns of packet `i`, or removes it and returns false. It reads only inside the frame. */
+  parse(i: number): boolean;
+  parseAll(): void;
+}
+
+function isExtensionHeader(protocol: number): boolean {
+  return (
+    protocol === IpProtocol.hopByHop ||
+    protocol === IpProtocol.routing ||
+    protocol === IpProtocol.fragment ||
+    protocol === IpProtocol.authentication ||
+    protocol === IpProtocol.destinationOptions
+  );
+}
+
+export function createParser(batch: PacketBatch, counters: Counters): Parser {
+  const { view, bytes, offset, length, flags, network, transport, ipLength, family, protocol } = batch;
+  const { source, destination, sourcePort, destinationPort, tcpFlags, vip, backend, tunnelBytes } = batch;
+
+  const notIp = counters.dropReason('core', 'not-ip', 'Not IPv4 or IPv6, on a port with no kernel');
+  const truncated = counters.dropReason('core', 'truncated', 'Shorter than its headers say');
+  const oversize = counters.dropReason('core', 'oversize', 'A frame longer than a packet buffer');
+  const badIp = counters.dropReason('core', 'bad-ip-header', 'An impossible IP version or length');
+  const badTransport = counters.dropReason('core', 'bad-transport-header', 'A cut or impossible header');
+  const shortFirst = counters.dropReason('core', 'short-first-fragment', 'It lacks part of its headers');
+  const deepHeaders = counters.dropReason('core', 'too-many-headers', 'Past the limit on tags or extensions');
+
+  function reject(i: number, reason: typeof truncated): false {
+    batch.drop(i, reason);
+    return false;
+  }
+
+  function rejectShortFrame(i: number): false {
+    return reject(i, (flags[i] & Flag.oversize) === 0 ? truncated : oversize);
+  }
+
+  function rejectCutHeader(i: number, reason: typeof truncated): false {
+    return reject(i, (flags[i] & Flag.fragment) === 0 ? reason : shortFirst);
+  }
+
+  function acceptPortless(i: number): true {
+    sourcePort[i] = 0;
+    destinationPort[i] = 0;
+    tcpFlags[i] = 0;
+    batch.flag(i, Flag.portless);
+    return true;
+  }
+
+  function parseTransport(i: number, next: number, at: number, end: number): boolean {
+    protocol[i] = next;
+    transport[i] = at;
+    if (next === IpProtocol.tcp) {
+      if (end - at < HeaderBytes.tcp) return rejectCutHeader(i, badTransport);
+      const word = view.getUint16(at + TCP_DATA_OFFSET);
+      const headerBytes = (word >> 12) * 4;
+      if (headerBytes < HeaderBytes.tcp) return reject(i, badTransport);
+      if (headerBytes > end - at) return rejectCutHeader(i, badTransport);
+      tcpFlags[i] = word & 0xff;
+    } else if (next === IpProtocol.udp || next === IpProtocol.sctp) {
+      const headerBytes = next === IpProtocol.udp ? HeaderBytes.udp : HeaderBytes.sctp;
+      if (end - at < headerBytes) return rejectCutHeader(i, badTransport);
+      tcpFlags[i] = 0;
+    } else {
+      return acceptPortless(i);
+    }
+    const ports = view.getInt32(at);
+    sourcePort[i] = ports >>> 16;
+    destinationPort[i] = ports & 0xffff;
+    return true;
+  }
+
+  function acceptLaterFragment(i: number, next: number, at: number): true {
+    protocol[i] = next;
+    transport[i] = at;
+    batch.flag(i, Flag.laterFragment);
+    return acceptPortless(i);
+  }
+
+  function parseIpv4(i: number, at: number, frameEnd: number): boolean {
+    if (frameEnd - at < HeaderBytes.ipv4) return rejectShortFrame(i);
+    const first = view.getInt32(at);
+    const headerBytes = (first >> 22) & 0x3c;
+    const total = first & 0xffff;
+    if (first >>> 28 !== 4 || headerBytes < HeaderBytes.ipv4 || total < headerBytes) return reject(i, badIp);
+    if (total > frameEnd - at) return rejectShortFrame(i);
+    family[i] = 4;
+    ipLength[i] = total;
+    source[4 * i] = view.getInt32(at + Ipv4Field.source);
+    destination[4 * i] = view.getInt32(at + Ipv4Field.destination);
+
+    // This word is the fragment field, the TTL and the protocol.
+    const word = view.getInt32(at + Ipv4Field.fragment);
+    const next = word & 0xff;
+    if (((word >> 16) & (FragmentBits.ipv4More | FragmentBits.ipv4Offset)) !== 0) {
+      batch.flag(i, Flag.fragment);
+      if (((word >> 16) & FragmentBits.ipv4Offset) !== 0)
+        return acceptLaterFragment(i, next, at + headerBytes);
+    }
+    return parseTransport(i, next, at + headerBytes, at + total);
+  }
+
+  function parseExtensions(i: number, first: number, start: number, end: number): boolean {
+    let next = first;
+    let at = start;
+    let fragmented = false;
+    for (let count = 0; isExtensionHeader(next); count++) {
+      if (count === MAX_EXTENSION_HEADERS) return reject(i, deepHeaders);
+      if (end - at < 8) return rejectCutHeader(i, badIp);
+      let headerBytes = (bytes[at + 1] + 1) * 8;
+      if (next === IpProtocol.authentication) {
+        headerBytes = (bytes[at + 1] + 2) * 4;
+      } else if (next === IpProtocol.fragment) {
+        if (fragmented) return reject(i, badIp);
+        fragmented = true;
+        headerBytes = HeaderBytes.ipv6Fragment;
+        // With offset 0 and no more to come, the packet is whole (RFC 6946).
+        const field = view.getUint16(at + 2);
+        if ((field & (FragmentBits.ipv6Offset | FragmentBits.ipv6More)) !== 0) batch.flag(i, Flag.fragment);
+        if ((field & FragmentBits.ipv6Offset) !== 0)
+          return acceptLaterFragment(i, bytes[at], at + headerBytes);
+      }
+      if (headerBytes > end - at) return rejectCutHeader(i, badIp);
+      next = bytes[at];
+      at += headerBytes;
+    }
+    return parseTransport(i, next, at, end);
+  }
+
+  function parseIpv6(i: number, at: number, frameEnd: number): boolean {
+    if (frameEnd - at < HeaderBytes.ipv6) return rejectShortFrame(i);
+    if (bytes[at] >> 4 !== 6) return reject(i, badIp);
+    // This word is the payload length, the next header and the hop limit.
+    const word = view.getInt32(at + Ipv6Field.length);
+    const total = HeaderBytes.ipv6 + (word >>> 16);
+    if (total > frameEnd - at) return rejectShortFrame(i);
+    family[i] = 6;
+    ipLength[i] = total;
+    for (let w = 0; w < 4; w++) {
+      source[4 * i + w] = view.getInt32(at + Ipv6Field.source + 4 * w);
+      destination[4 * i + w] = view.getInt32(at + Ipv6Field.destination + 4 * w);
+    }
+    const next = (word >> 8) & 0xff;
+    if (next === IpProtocol.tcp) return parseTransport(i, next, at + HeaderBytes.ipv6, at + total);
+    return parseExtensions(i, next, at + HeaderBytes.ipv6, at + total);
+  }
+
+  function parse(i: number): boolean {
+    const end = offset[i] + length[i];
+    let at = offset[i] + HeaderBytes.ethernet;
+    flags[i] &= ~PARSED_FLAGS;
+    batch.seen |= flags[i];
+    vip[i] = NONE;
+    backend[i] = NONE;
+    tunnelBytes[i] = HeaderBytes.gre;
+    if (at > end) return rejectShortFrame(i);
+
+    let type = view.getUint16(at - 2);
+    for (let tags = 0; type === EtherType.vlan || type === EtherType.qinq; tags++) {
+      if (tags === MAX_VLAN_TAGS) return reject(i, deepHeaders);
+      at += HeaderBytes.vlanTag;
+      if (at > end) return rejectShortFrame(i);
+      type = view.getUint16(at - 2);
+    }
+    network[i] = at;
+    if (type !== EtherType.ipv4 && type !== EtherType.ipv6) {
+      batch.pass(i, notIp);
+      return false;
+    }
+    if (!(type === EtherType.ipv4 ? parseIpv4(i, at, end) : parseIpv6(i, at, end))) return false;
+    if (ipLength[i] > batch.longest) batch.longest = ipLength[i];
+    return true;
+  }
+
+  function parseAll(): void {
+    const { size } = batch;
+    for (let i = 0; i < size; i++) parse(i);
+  }
+
+  return { parse, parseAll };
+}
