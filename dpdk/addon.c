@@ -1,0 +1,205 @@
+// The functions that JavaScript calls. dpdk/addon.ts has their types.
+#include <rte_ethdev.h>
+#include <stdlib.h>
+
+#include "napi-util.h"
+#include "queue.h"
+
+#define MAX_EAL_ARGUMENTS 32
+
+static napi_value property(napi_env env, napi_value object, const char *name) {
+  napi_value value = NULL;
+  napi_get_named_property(env, object, name, &value);
+  return value;
+}
+
+static void set_int(napi_env env, napi_value object, const char *name, int64_t number) {
+  napi_set_named_property(env, object, name, make_int(env, number));
+}
+
+static napi_value outcome(napi_env env, struct failure failure) {
+  return failure.step ? throw_errno(env, failure.step, failure.error) : NULL;
+}
+
+static bool port_is_open(napi_env env) { return port.open || reject(env, "The port is not open"); }
+
+static napi_value start(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  // DPDK keeps pointers into its arguments.
+  static char texts[MAX_EAL_ARGUMENTS][128], *arguments[MAX_EAL_ARGUMENTS];
+  uint32_t count = 0;
+  napi_get_array_length(env, argv[0], &count);
+  if (count == 0 || count >= MAX_EAL_ARGUMENTS) return reject(env, "Expected a short list of arguments"), NULL;
+  for (uint32_t i = 0; i < count; i++) {
+    napi_value text = NULL;
+    napi_get_element(env, argv[0], i, &text);
+    if (!read_string(env, text, texts[i], sizeof texts[i])) return NULL;
+    arguments[i] = texts[i];
+  }
+  return outcome(env, eal_start(count, arguments));
+}
+
+static napi_value recent_log(napi_env env, napi_callback_info info) {
+  (void)info;
+  return make_string(env, eal_log());
+}
+
+static napi_value open_port(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  struct port_options options;
+  uint32_t frame_bytes;
+  if (!read_string(env, property(env, argv[0], "interface"), options.interface, sizeof options.interface) ||
+      !read_string(env, property(env, argv[0], "vdev"), options.vdev, sizeof options.vdev) ||
+      !read_uint(env, property(env, argv[0], "threads"), &options.threads) ||
+      !read_uint(env, property(env, argv[0], "queues"), &options.queues) ||
+      !read_uint(env, property(env, argv[0], "buffers"), &options.buffers) ||
+      !read_uint(env, property(env, argv[0], "frameBytes"), &frame_bytes)) {
+    return NULL;
+  }
+  if (port.pool) return reject(env, "A process opens one port"), NULL;
+  if (options.queues == 0 || options.queues > options.threads || options.threads > MAX_THREADS ||
+      frame_bytes < RTE_MBUF_DEFAULT_DATAROOM || frame_bytes > UINT16_MAX / 2) {
+    return reject(env, "An option is out of range"), NULL;
+  }
+  options.buffer_bytes = RTE_PKTMBUF_HEADROOM + frame_bytes;
+  return outcome(env, port_open(&options));
+}
+
+static napi_value close_port(napi_env env, napi_callback_info info) {
+  (void)info;
+  if (!port_is_open(env)) return NULL;
+  napi_value result = NULL;
+  napi_create_object(env, &result);
+  set_int(env, result, "stranded", queues_drain());
+  port_close();
+  set_int(env, result, "buffersInUse", rte_mempool_in_use_count(port.pool));
+  return result;
+}
+
+static napi_value read_device(napi_env env, napi_callback_info info) {
+  (void)info;
+  if (!port_is_open(env)) return NULL;
+  struct rte_eth_stats stats = {0};
+  struct rte_eth_link link = {.link_status = RTE_ETH_LINK_UP};
+  struct rte_ether_addr mac = {0};
+  uint16_t mtu = RTE_ETHER_MTU;
+  if (port.uses_sockets) {
+    for (unsigned queue = 0; queue < port.queues; queue++) stats.imissed += packet_socket_missed(&port.sockets[queue]);
+  } else {
+    rte_eth_stats_get(port.device, &stats);
+    rte_eth_macaddr_get(port.device, &mac);
+    rte_eth_dev_get_mtu(port.device, &mtu);
+    if (rte_eth_link_get_nowait(port.device, &link) < 0) link.link_status = RTE_ETH_LINK_UP;
+  }
+  napi_value result = NULL, value = NULL;
+  napi_create_object(env, &result);
+  napi_create_buffer_copy(env, sizeof mac.addr_bytes, mac.addr_bytes, NULL, &value);
+  napi_set_named_property(env, result, "mac", value);
+  napi_get_boolean(env, link.link_status == RTE_ETH_LINK_UP, &value);
+  napi_set_named_property(env, result, "up", value);
+  set_int(env, result, "mtu", mtu);
+  set_int(env, result, "missed", stats.imissed);
+  set_int(env, result, "errors", stats.ierrors + stats.oerrors);
+  return result;
+}
+
+static napi_value map_pool(napi_env env, napi_callback_info info) {
+  (void)info;
+  if (!port_is_open(env)) return NULL;
+  napi_value result = NULL, memory = NULL;
+  napi_create_object(env, &result);
+  napi_create_external_arraybuffer(env, port.memory, port.memory_bytes, NULL, NULL, &memory);
+  napi_set_named_property(env, result, "memory", memory);
+  set_int(env, result, "bufferBytes", port.buffer_bytes);
+  set_int(env, result, "headroom", RTE_PKTMBUF_HEADROOM);
+  return result;
+}
+
+static bool read_thread(napi_env env, napi_value value, uint32_t *thread) {
+  return port_is_open(env) && read_uint(env, value, thread) && (*thread < port.threads || reject(env, "No such thread"));
+}
+
+// Keeps the array alive for good, as a queue lasts as long as its thread.
+static void *keep_array(napi_env env, napi_value lists, const char *name, size_t least_bytes) {
+  napi_value array = property(env, lists, name);
+  bytes_t bytes;
+  napi_ref reference;
+  if (!read_bytes(env, array, &bytes)) return NULL;
+  if (bytes.length < least_bytes) return reject(env, "An array is too short"), NULL;
+  napi_create_reference(env, array, 1, &reference);
+  return bytes.data;
+}
+
+static struct queue *queue_of(napi_env env, napi_callback_info info) {
+  void *queue = NULL;
+  napi_get_cb_info(env, info, NULL, NULL, NULL, &queue);
+  return port_is_open(env) ? queue : NULL;
+}
+
+static napi_value exchange(napi_env env, napi_callback_info info) {
+  struct queue *queue = queue_of(env, info);
+  if (queue) queue_exchange(queue);
+  return NULL;
+}
+
+static napi_value finish(napi_env env, napi_callback_info info) {
+  struct queue *queue = queue_of(env, info);
+  if (queue) queue->stopping = true;
+  return exchange(env, info);
+}
+
+static napi_value allocate(napi_env env, napi_callback_info info) {
+  struct queue *queue = queue_of(env, info);
+  return queue ? make_int(env, queue_allocate(queue)) : NULL;
+}
+
+static napi_value attach(napi_env env, napi_callback_info info) {
+  ARGUMENTS(2);
+  static struct {
+    struct queue queue;
+  } __rte_cache_aligned queues[MAX_THREADS];
+  uint32_t thread;
+  if (!read_thread(env, argv[0], &thread)) return NULL;
+  struct queue *q = &queues[thread].queue;
+  if (q->lent) return reject(env, "The thread is attached already"), NULL;
+
+  const size_t column = BATCH_CAPACITY * sizeof(int32_t);
+  q->thread = thread;
+  if (!(q->header = keep_array(env, argv[1], "header", sizeof *q->header)) ||
+      !(q->buffer = keep_array(env, argv[1], "buffer", column)) ||
+      !(q->offset = keep_array(env, argv[1], "offset", column)) ||
+      !(q->length = keep_array(env, argv[1], "length", column)) ||
+      !(q->flags = keep_array(env, argv[1], "flags", column)) ||
+      !(q->freed = keep_array(env, argv[1], "freed", column + HOLD_CAPACITY * sizeof(int32_t))) ||
+      !(q->handed = keep_array(env, argv[1], "handed", BATCH_CAPACITY * sizeof *q->handed)) ||
+      !(q->room = keep_array(env, argv[1], "room", port.threads * sizeof(int32_t)))) {
+    return NULL;
+  }
+  int error = queue_attach(q);
+  if (error) return throw_errno(env, "register the thread", error);
+
+  napi_property_descriptor methods[] = {
+      FUNCTION("exchange", exchange), FUNCTION("finish", finish), FUNCTION("allocate", allocate)};
+  for (size_t i = 0; i < COUNT_OF(methods); i++) methods[i].data = q;
+  napi_value result = NULL;
+  napi_create_object(env, &result);
+  napi_define_properties(env, result, COUNT_OF(methods), methods);
+  return result;
+}
+
+static napi_value wake(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  uint32_t thread;
+  if (read_thread(env, argv[0], &thread)) queue_wake(thread);
+  return NULL;
+}
+
+NAPI_MODULE_INIT() {
+  napi_property_descriptor functions[] = {
+      FUNCTION("start", start),           FUNCTION("recentLog", recent_log),   FUNCTION("openPort", open_port),
+      FUNCTION("closePort", close_port),  FUNCTION("readDevice", read_device), FUNCTION("mapPool", map_pool),
+      FUNCTION("attach", attach),         FUNCTION("wake", wake),
+  };
+  napi_define_properties(env, exports, COUNT_OF(functions), functions);
+  return exports;
+}

@@ -1,0 +1,47 @@
+// Starts DPDK inside a process that it does not own.
+#include <errno.h>
+#include <pthread.h>
+#include <rte_eal.h>
+#include <rte_errno.h>
+#include <rte_log.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "port.h"
+
+static char recent_log[4096];
+
+// DPDK's lines are kept to explain a failure, and stay out of the balancer's own log.
+static ssize_t keep_log(void *cookie, const char *text, size_t length) {
+  (void)cookie;
+  size_t used = strlen(recent_log);
+  if (length >= sizeof recent_log) return length;
+  if (used + length >= sizeof recent_log) used = 0;
+  recent_log[used + length] = '\0';
+  memcpy(recent_log + used, text, length);
+  return length;
+}
+
+const char *eal_log(void) { return recent_log; }
+
+struct failure eal_start(int argc, char **argv) {
+  FILE *log = fopencookie(NULL, "w", (cookie_io_functions_t){.write = keep_log});
+  if (log) rte_openlog_stream(log);
+
+  // DPDK makes a folder for files that it has been told not to write. Give it a place where it cannot.
+  bool named_folder = getenv("RUNTIME_DIRECTORY") != NULL;
+  if (!named_folder) setenv("RUNTIME_DIRECTORY", "/dev/null", 1);
+
+  // rte_eal_init pins its caller, and new threads would inherit that.
+  cpu_set_t allowed;
+  pthread_getaffinity_np(pthread_self(), sizeof allowed, &allowed);
+  int result = rte_eal_init(argc, argv);
+  int error = rte_errno;
+  pthread_setaffinity_np(pthread_self(), sizeof allowed, &allowed);
+
+  if (!named_folder) unsetenv("RUNTIME_DIRECTORY");
+  if (result < 0) return (struct failure){"start DPDK", error};
+  recent_log[0] = '\0';
+  return (struct failure){0};
+}

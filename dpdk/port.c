@@ -1,0 +1,136 @@
+#include "port.h"
+
+#include <errno.h>
+#include <rte_dev.h>
+#include <rte_errno.h>
+#include <rte_ethdev.h>
+#include <rte_ring_elem.h>
+#include <stdio.h>
+#include <sys/eventfd.h>
+#include <time.h>
+
+#define DESCRIPTORS 1024
+#define POOL_CACHE 256
+
+struct port port;
+
+static const struct failure success;
+
+uint64_t monotonic_nanoseconds(void) {
+  struct timespec now;
+  clock_gettime(CLOCK_MONOTONIC, &now);
+  return now.tv_sec * 1000000000ull + now.tv_nsec;
+}
+
+static void widen_range(struct rte_mempool *pool, void *range, struct rte_mempool_memhdr *chunk, unsigned index) {
+  (void)pool;
+  uint8_t **ends = range, *start = chunk->addr;
+  if (index == 0 || start < ends[0]) ends[0] = start;
+  if (index == 0 || start + chunk->len > ends[1]) ends[1] = start + chunk->len;
+}
+
+static struct failure create_pool(const struct port_options *options) {
+  const char *step = "make the packet pool";
+  // Without huge pages no device reads the pool, so a buffer may cross a page.
+  unsigned flags = rte_eal_has_hugepages() ? 0 : RTE_MEMPOOL_F_NO_IOVA_CONTIG;
+  port.pool = rte_mempool_create("packets", options->buffers, sizeof(struct rte_mbuf) + options->buffer_bytes,
+                                 POOL_CACHE, sizeof(struct rte_pktmbuf_pool_private), rte_pktmbuf_pool_init, NULL,
+                                 rte_pktmbuf_init, NULL, SOCKET_ID_ANY, flags);
+  if (!port.pool) return (struct failure){step, rte_errno};
+
+  uint8_t *ends[2];
+  rte_mempool_mem_iter(port.pool, widen_range, ends);
+  port.memory = ends[0];
+  port.memory_bytes = ends[1] - ends[0];
+  return port.memory_bytes > INT32_MAX ? (struct failure){step, ERANGE} : success;
+}
+
+static struct rte_ring *create_ring(const char *kind, unsigned from, unsigned to, unsigned element_bytes) {
+  char name[RTE_RING_NAMESIZE];
+  snprintf(name, sizeof name, "%s-%u-%u", kind, from, to);
+  unsigned bytes = rte_ring_get_memsize_elem(element_bytes, RING_CAPACITY);
+  // rte_ring_create would take a memory zone for each ring, and DPDK has only 2,560.
+  struct rte_ring *ring = aligned_alloc(RTE_CACHE_LINE_SIZE, bytes);
+  if (ring) rte_ring_init(ring, name, RING_CAPACITY, RING_F_SP_ENQ | RING_F_SC_DEQ);
+  return ring;
+}
+
+static struct failure connect_threads(void) {
+  const struct failure no_memory = {"make the rings", ENOMEM};
+  for (unsigned from = 0; from < port.threads; from++) {
+    port.sleepers[from].event_fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+    if (port.sleepers[from].event_fd < 0) return (struct failure){"make an eventfd", errno};
+    for (unsigned to = 0; to < port.threads; to++) {
+      if (to == from) continue;
+      port.handover[from][to] = create_ring("handover", from, to, sizeof(struct handed_packet));
+      if (!port.handover[from][to]) return no_memory;
+    }
+    if (from < port.queues) continue;
+    port.output[from] = create_ring("output", from, from % port.queues, sizeof(void *));
+    if (!port.output[from]) return no_memory;
+  }
+  return success;
+}
+
+static struct failure open_device(const char *vdev) {
+  int result = rte_dev_probe(vdev);
+  if (result < 0) return (struct failure){"create the device", -result};
+  // A device that is made of others, such as a bond, comes after them.
+  port.device = RTE_MAX_ETHPORTS;
+  uint16_t id;
+  RTE_ETH_FOREACH_DEV(id) port.device = id;
+
+  struct rte_eth_dev_info info;
+  if ((result = rte_eth_dev_info_get(port.device, &info)) < 0) return (struct failure){"find the device", -result};
+  if (port.queues > info.max_rx_queues || port.queues > info.max_tx_queues) {
+    return (struct failure){"get a queue for each thread", ERANGE};
+  }
+
+  struct rte_eth_conf settings = {0};
+  uint64_t spread_by = info.flow_type_rss_offloads & (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP);
+  if (port.queues > 1 && spread_by) {
+    settings.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
+    settings.rx_adv_conf.rss_conf.rss_hf = spread_by;
+  }
+  result = rte_eth_dev_configure(port.device, port.queues, port.queues, &settings);
+  uint16_t rx_slots = DESCRIPTORS, tx_slots = DESCRIPTORS;
+  if (result == 0) result = rte_eth_dev_adjust_nb_rx_tx_desc(port.device, &rx_slots, &tx_slots);
+  for (uint16_t queue = 0; result == 0 && queue < port.queues; queue++) {
+    result = rte_eth_rx_queue_setup(port.device, queue, rx_slots, SOCKET_ID_ANY, NULL, port.pool);
+    if (result == 0) result = rte_eth_tx_queue_setup(port.device, queue, tx_slots, SOCKET_ID_ANY, NULL);
+  }
+  if (result < 0) return (struct failure){"configure the device", -result};
+  if ((result = rte_eth_dev_start(port.device)) < 0) return (struct failure){"start the device", -result};
+  return success;
+}
+
+static struct failure open_sockets(const char *interface) {
+  int error = packet_sockets_open(port.sockets, port.queues, interface, port.buffer_bytes - RTE_PKTMBUF_HEADROOM);
+  return error ? (struct failure){"open a packet socket", error} : success;
+}
+
+struct failure port_open(const struct port_options *options) {
+  port.threads = options->threads;
+  port.queues = options->queues;
+  port.buffer_bytes = options->buffer_bytes;
+  port.uses_sockets = options->interface[0] != '\0';
+  port.opened_at = monotonic_nanoseconds();
+
+  struct failure failure = create_pool(options);
+  if (!failure.step) failure = connect_threads();
+  if (!failure.step) failure = port.uses_sockets ? open_sockets(options->interface) : open_device(options->vdev);
+  port.open = !failure.step;
+  return failure;
+}
+
+// The pool stays, since JavaScript may still hold a view of it.
+void port_close(void) {
+  if (!port.open) return;
+  port.open = false;
+  if (port.uses_sockets) {
+    for (unsigned queue = 0; queue < port.queues; queue++) packet_socket_close(&port.sockets[queue]);
+  } else {
+    rte_eth_dev_stop(port.device);
+    rte_eth_dev_close(port.device);
+  }
+}

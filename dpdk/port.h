@@ -1,0 +1,66 @@
+// The process's one port and its packet pool.
+#pragma once
+
+#include <rte_mbuf.h>
+#include <rte_ring.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+#include "packet-socket.h"
+
+#define MAX_THREADS 64
+#define RING_CAPACITY 1024
+
+// Lets other threads end a packet thread's sleep.
+struct sleeper {
+  int event_fd;
+  int asleep;
+} __rte_cache_aligned;
+
+// A packet on its way to another thread.
+struct handed_packet {
+  int32_t buffer, offset, length, flags;
+};
+
+struct port_options {
+  char interface[64];  // empty for a DPDK device
+  char vdev[1024];
+  uint32_t threads, queues, buffers, buffer_bytes;
+};
+
+struct port {
+  bool open;
+  uint32_t threads, queues, buffer_bytes;
+
+  struct rte_mempool *pool;
+  // One range that covers every buffer of the pool. JavaScript sees it as an ArrayBuffer.
+  uint8_t *memory;
+  size_t memory_bytes;
+
+  bool uses_sockets;
+  uint16_t device;
+  struct packet_socket sockets[MAX_THREADS];
+
+  // Indexed [from][to]. With one producer a ring, a thread knows ahead how much room it has.
+  struct rte_ring *handover[MAX_THREADS][MAX_THREADS];
+  // From a thread with no queue to the thread that sends for it.
+  struct rte_ring *output[MAX_THREADS];
+  struct sleeper sleepers[MAX_THREADS];
+  uint64_t opened_at;
+};
+
+extern struct port port;
+
+// What failed, with errno's value in `error`. The step is NULL after success.
+struct failure {
+  const char *step;
+  int error;
+};
+
+struct failure eal_start(int argc, char **argv);
+// The last lines that DPDK logged.
+const char *eal_log(void);
+
+struct failure port_open(const struct port_options *options);
+void port_close(void);
+uint64_t monotonic_nanoseconds(void);

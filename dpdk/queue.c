@@ -1,0 +1,261 @@
+#include "queue.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <rte_errno.h>
+#include <rte_ethdev.h>
+#include <rte_ring_elem.h>
+#include <sys/eventfd.h>
+#include <sys/prctl.h>
+#include <sys/socket.h>
+
+// Buffers start more than 1 << LENT_SHIFT bytes apart, so each has its own entry in `lent`.
+#define LENT_SHIFT 11
+#define SEND_ATTEMPTS 4
+
+// An idle thread polls for SPIN, then sleeps. A device that cannot wake it is polled after an eighth of
+// the idle time, so that the delay stays small beside the gap in the traffic.
+#define SPIN_NS 200000
+#define LONGEST_POLL_NS 1000000
+#define LONGEST_SLEEP_NS 10000000
+
+static inline int32_t lend(struct queue *q, struct rte_mbuf *packet) {
+  int32_t buffer = (uint8_t *)(packet + 1) - port.memory;
+  q->lent[buffer >> LENT_SHIFT] = buffer;
+  return buffer;
+}
+
+static inline struct rte_mbuf *packet_at(int32_t buffer) { return (struct rte_mbuf *)(port.memory + buffer) - 1; }
+
+static inline struct rte_mbuf *take_back(struct queue *q, uint32_t buffer) {
+  if (unlikely(buffer == 0 || buffer >= port.memory_bytes || q->lent[buffer >> LENT_SHIFT] != (int32_t)buffer)) {
+    q->header->invalid++;
+    return NULL;
+  }
+  q->lent[buffer >> LENT_SHIFT] = 0;
+  return packet_at(buffer);
+}
+
+static inline struct rte_mbuf *take_frame(struct queue *q, uint32_t buffer, uint32_t offset, uint32_t length) {
+  struct rte_mbuf *packet = take_back(q, buffer);
+  if (unlikely(!packet)) return NULL;
+  uint32_t headroom = offset - buffer;
+  if (unlikely((uint64_t)headroom + length > port.buffer_bytes)) {
+    q->header->invalid++;
+    rte_pktmbuf_free(packet);
+    return NULL;
+  }
+  packet->data_off = headroom;
+  packet->data_len = length;
+  packet->pkt_len = length;
+  return packet;
+}
+
+void queue_wake(unsigned thread) { eventfd_write(port.sleepers[thread].event_fd, 1); }
+
+static void wake_if_asleep(unsigned thread) {
+  // With the fence in sleep_while_idle: either we see it asleep, or it sees our packets.
+  __atomic_thread_fence(__ATOMIC_SEQ_CST);
+  if (__atomic_load_n(&port.sleepers[thread].asleep, __ATOMIC_RELAXED)) queue_wake(thread);
+}
+
+static void refuse(struct queue *q, struct rte_mbuf **packets, unsigned count) {
+  if (likely(count == 0)) return;
+  rte_pktmbuf_free_bulk(packets, count);
+  q->header->refused += count;
+}
+
+static void transmit(struct queue *q, struct rte_mbuf **packets, unsigned count) {
+  unsigned sent = 0;
+  if (port.uses_sockets) {
+    sent = packet_socket_send(&port.sockets[q->thread], packets, count);
+    q->header->refused += count - sent;
+  } else {
+    for (int attempt = 0; sent < count && attempt < SEND_ATTEMPTS; attempt++) {
+      sent += rte_eth_tx_burst(port.device, q->thread, packets + sent, count - sent);
+    }
+    refuse(q, packets + sent, count - sent);
+  }
+  q->header->sent += sent;
+}
+
+static void send_batch(struct queue *q, unsigned rows) {
+  struct rte_mbuf *packets[BATCH_CAPACITY];
+  unsigned count = 0;
+  for (unsigned i = 0; i < rows; i++) {
+    packets[count] = take_frame(q, q->buffer[i], q->offset[i], q->length[i]);
+    count += packets[count] != NULL;
+  }
+  if (q->thread < port.queues) {
+    transmit(q, packets, count);
+  } else {
+    unsigned taken = rte_ring_sp_enqueue_burst(port.output[q->thread], (void **)packets, count, NULL);
+    refuse(q, packets + taken, count - taken);
+    wake_if_asleep(q->thread % port.queues);
+  }
+}
+
+static void free_dropped(struct queue *q, unsigned count) {
+  for (unsigned i = 0; i < count; i++) rte_pktmbuf_free(take_back(q, q->freed[i]));
+}
+
+static void hand_over(struct queue *q, unsigned count) {
+  uint64_t targets = 0;
+  for (unsigned i = 0; i < count; i++) {
+    struct handover *entry = &q->handed[i];
+    struct rte_mbuf *packet = take_frame(q, entry->packet.buffer, entry->packet.offset, entry->packet.length);
+    if (packet && entry->thread < port.threads && entry->thread != q->thread) {
+      targets |= 1ull << entry->thread;
+      continue;
+    }
+    if (packet) refuse(q, &packet, 1);
+    entry->thread = MAX_THREADS;
+  }
+
+  // One enqueue a ring, since each costs a cache line that the other thread has.
+  for (; targets; targets &= targets - 1) {
+    unsigned to = __builtin_ctzll(targets), gathered = 0;
+    struct handed_packet packets[BATCH_CAPACITY];
+    for (unsigned i = 0; i < count; i++) {
+      if (q->handed[i].thread == to) packets[gathered++] = q->handed[i].packet;
+    }
+    unsigned taken = rte_ring_sp_enqueue_burst_elem(port.handover[q->thread][to], packets, sizeof *packets, gathered, NULL);
+    for (; taken < gathered; taken++) refuse(q, &(struct rte_mbuf *){packet_at(packets[taken].buffer)}, 1);
+    wake_if_asleep(to);
+  }
+}
+
+// Sends for the threads that have no queue.
+static void mux_output(struct queue *q) {
+  for (unsigned from = q->thread + port.queues; from < port.threads; from += port.queues) {
+    struct rte_mbuf *packets[4 * BURST];
+    unsigned count = rte_ring_sc_dequeue_burst(port.output[from], (void **)packets, RTE_DIM(packets), NULL);
+    if (count) transmit(q, packets, count);
+  }
+}
+
+static unsigned receive_from_port(struct queue *q) {
+  struct rte_mbuf *packets[BURST];
+  unsigned count = port.uses_sockets ? packet_socket_receive(&port.sockets[q->thread], port.pool, packets, BURST)
+                                     : rte_eth_rx_burst(port.device, q->thread, packets, BURST);
+  for (unsigned i = 0; i < count; i++) {
+    struct rte_mbuf *packet = packets[i];
+    int32_t buffer = lend(q, packet);
+    q->buffer[i] = buffer;
+    q->offset[i] = buffer + packet->data_off;
+    q->length[i] = packet->data_len;
+    q->flags[i] = packet->pkt_len > packet->data_len ? FLAG_OVERSIZE : 0;
+  }
+  return count;
+}
+
+static unsigned receive_from_threads(struct queue *q, unsigned size) {
+  struct handed_packet packets[BURST];
+  unsigned count = 0;
+  q->next_peer++;
+  for (unsigned n = 0; n < port.threads && count < BURST; n++) {
+    struct rte_ring *ring = port.handover[(q->next_peer + n) % port.threads][q->thread];
+    if (ring) count += rte_ring_sc_dequeue_burst_elem(ring, packets + count, sizeof *packets, BURST - count, NULL);
+  }
+  for (unsigned i = 0; i < count; i++, size++) {
+    rte_prefetch0(port.memory + packets[i].offset);
+    q->buffer[size] = lend(q, packet_at(packets[i].buffer));
+    q->offset[size] = packets[i].offset;
+    q->length[size] = packets[i].length;
+    q->flags[size] = packets[i].flags;
+  }
+  return size;
+}
+
+static void measure_room(struct queue *q) {
+  for (unsigned to = 0; to < port.threads; to++) {
+    q->room[to] = to == q->thread ? 0 : rte_ring_free_count(port.handover[q->thread][to]);
+  }
+}
+
+static bool rings_are_empty(const struct queue *q) {
+  for (unsigned from = 0; from < port.threads; from++) {
+    if (from != q->thread && !rte_ring_empty(port.handover[from][q->thread])) return false;
+    if (port.output[from] && from % port.queues == q->thread && !rte_ring_empty(port.output[from])) return false;
+  }
+  return true;
+}
+
+static void sleep_while_idle(struct queue *q) {
+  uint64_t idle = monotonic_nanoseconds() - q->busy_at;
+  if (idle < SPIN_NS) return;
+  bool has_queue = q->thread < port.queues && !q->stopping;
+  struct sleeper *sleeper = &port.sleepers[q->thread];
+  struct pollfd wakers[] = {
+      {.fd = sleeper->event_fd, .events = POLLIN},
+      {.fd = has_queue && port.uses_sockets ? port.sockets[q->thread].rx_fd : -1, .events = POLLIN},
+  };
+  bool must_poll = has_queue && !port.uses_sockets;
+  struct timespec limit = {.tv_nsec = must_poll ? RTE_MIN(idle / 8, (uint64_t)LONGEST_POLL_NS) : LONGEST_SLEEP_NS};
+
+  __atomic_store_n(&sleeper->asleep, 1, __ATOMIC_RELAXED);
+  __atomic_thread_fence(__ATOMIC_SEQ_CST);
+  if (rings_are_empty(q)) ppoll(wakers, RTE_DIM(wakers), &limit, NULL);
+  __atomic_store_n(&sleeper->asleep, 0, __ATOMIC_RELAXED);
+
+  if (wakers[0].revents) eventfd_read(sleeper->event_fd, &(eventfd_t){0});
+  // A link that goes down leaves an error on the socket, which would end every sleep until it is read.
+  if (wakers[1].revents & POLLERR) getsockopt(wakers[1].fd, SOL_SOCKET, SO_ERROR, &(int){0}, &(socklen_t){sizeof(int)});
+}
+
+void queue_exchange(struct queue *q) {
+  struct exchange_header *header = q->header;
+  bool was_idle = header->size == 0 && header->sent == 0 && header->to_send == 0 && header->to_hand_over == 0;
+  header->received = header->sent = header->refused = header->invalid = 0;
+  if (header->to_send) send_batch(q, RTE_MIN(header->to_send, (uint32_t)BATCH_CAPACITY));
+  if (header->to_free) free_dropped(q, RTE_MIN(header->to_free, (uint32_t)(BATCH_CAPACITY + HOLD_CAPACITY)));
+  if (header->to_hand_over) hand_over(q, RTE_MIN(header->to_hand_over, (uint32_t)BATCH_CAPACITY));
+  header->to_send = header->to_free = header->to_hand_over = 0;
+  if (was_idle) sleep_while_idle(q);
+
+  if (q->thread < port.queues) {
+    mux_output(q);
+    if (!q->stopping) header->received = receive_from_port(q);
+  }
+  header->size = header->received;
+  if (port.threads > 1 && !q->stopping) {
+    header->size = receive_from_threads(q, header->received);
+    measure_room(q);
+  }
+
+  uint64_t now = monotonic_nanoseconds();
+  if (header->size || header->sent) q->busy_at = now;
+  uint64_t milliseconds = (now - port.opened_at) / 1000000;
+  header->milliseconds = milliseconds;
+  header->seconds = milliseconds / 1000;
+}
+
+int32_t queue_allocate(struct queue *q) {
+  struct rte_mbuf *packet = rte_pktmbuf_alloc(port.pool);
+  return packet ? lend(q, packet) : -1;
+}
+
+int queue_attach(struct queue *q) {
+  // This gives the thread its own cache of the pool.
+  if (rte_thread_register() < 0) return rte_errno;
+  // By default the kernel may add 50 microseconds to a sleep.
+  prctl(PR_SET_TIMERSLACK, 1000);
+  q->lent = calloc((port.memory_bytes >> LENT_SHIFT) + 1, sizeof *q->lent);
+  return q->lent ? 0 : ENOMEM;
+}
+
+unsigned queues_drain(void) {
+  unsigned count = 0;
+  for (unsigned from = 0; from < port.threads; from++) {
+    struct handed_packet handed;
+    for (unsigned to = 0; to < port.threads; to++) {
+      struct rte_ring *ring = port.handover[from][to];
+      for (; ring && rte_ring_sc_dequeue_elem(ring, &handed, sizeof handed) == 0; count++) {
+        rte_pktmbuf_free(packet_at(handed.buffer));
+      }
+    }
+    void *packet;
+    for (; port.output[from] && rte_ring_sc_dequeue(port.output[from], &packet) == 0; count++) rte_pktmbuf_free(packet);
+  }
+  return count;
+}
