@@ -19,9 +19,20 @@ export {
 export { type ConfigKey, configKey } from './config/key.ts';
 export type { Backend, Config, KeyPath, Member, Pool, Protocol, Report, Vip } from './config/model.ts';
 export { schemas } from './config/values.ts';
-export type { Build, Controller, Plan, PlannedVip } from './control/api.ts';
+export type { Build, Controller, Plan, PlannedPool, PlannedVip } from './control/api.ts';
 export { UserError } from './errors.ts';
-export type { Pipeline } from './forward/api.ts';
+export { flowHash, HashFields, hashBytes } from './flow-hash.ts';
+export type { Batch, Clock, Counter, DropReason, Gauge, Generation, Pipeline } from './forward/api.ts';
+export { Flag, NO_TUNNEL, NONE, Stage, Standing } from './forward/constants.ts';
+export {
+  EtherType,
+  FragmentBits,
+  HeaderBytes,
+  IpProtocol,
+  Ipv4Field,
+  Ipv6Field,
+  TcpFlag,
+} from './forward/wire.ts';
 export { defineKey, type Key } from './key.ts';
 export type { Log } from './log.ts';
 export { definePlugin, type Plugin } from './plugin.ts';

@@ -5,16 +5,23 @@ import type { Config, KeyPath, Member, Report, Vip } from '../config/model.ts';
 import type { Key } from '../key.ts';
 import type { Log } from '../log.ts';
 
-/** A VIP in the generation being made. */
-export interface PlannedVip {
-  /** What `batch.vip` holds. It stays the same from one generation to the next. */
-  readonly id: number;
-  readonly config: Vip;
+/** Backends in the generation being made. */
+export interface PlannedPool {
   /**
    * The backends that may serve. Assign a new array to leave one out, which moves its flows, or to change
    * a weight. Give VIPs that shared an array one new array, so that the work is done once.
    */
   members: readonly Member[];
+}
+
+export interface PlannedVip extends PlannedPool {
+  /** What `batch.vip` holds. It stays the same from one generation to the next. */
+  readonly id: number;
+  readonly config: Vip;
+  /** Its packets go elsewhere when it has no backend, so it can be announced without one. */
+  fallback: boolean;
+  /** Its backends are still being checked for the first time. */
+  pending: boolean;
 }
 
 export interface Plan {
@@ -24,13 +31,23 @@ export interface Plan {
   readonly vips: readonly PlannedVip[];
   /** One more than the highest VIP id: the length for an array indexed by `batch.vip`. */
   readonly vipLimit: number;
+  /** The pools that plugins have asked for with `pool`. */
+  readonly pools: ReadonlyMap<string, PlannedPool>;
+  /** A pool with the pools inside it. Ask in a `plan` tap, and read it in a `build` tap, after health. */
+  pool(name: string): PlannedPool;
   /** What `batch.backend` holds for an address. Any address may be asked for; packets can then go to it. */
   backendId(address: Address): number;
-  /** The backends of a pool and of the pools inside it. */
-  membersOf(pool: string): readonly Member[];
+  /** Await this in long loops. It lets timers and sockets run every few milliseconds. */
+  pace(): Promise<void> | undefined;
 }
 
 export interface Build extends Plan {
+  /** This balancer's tunnel addresses, at most one of each family. */
+  readonly sources: readonly Address[];
+  readonly mac: Uint8Array;
+  readonly mtu: number;
+  /** The MAC of a backend that is on the port's own link, once it is known. */
+  neighbourMac(address: Address): Uint8Array | undefined;
   /** Zeroed shared memory that lasts as long as this generation. */
   allocate(length: number): Int32Array;
   /** Gives data to the packet threads. It is cloned, so keep anything large in shared memory. */
@@ -47,8 +64,10 @@ export interface ControllerHooks {
   readonly build: AsyncSeriesHook<[build: Build]>;
   /** Every packet thread has switched to this generation, and has left the one before. */
   readonly commit: AsyncSeriesHook<[build: Build]>;
-  /** The port forwards. Only `maglev run` fires this and the next two. */
+  /** The port is open and the packet threads run. Only `maglev run` fires this and the rest. */
   readonly start: AsyncSeriesHook<[]>;
+  /** `controller.forwarding` has changed. */
+  readonly forwarding: SyncHook<[forwarding: boolean]>;
   /** The process is about to stop. Packets are forwarded until every tap has finished. */
   readonly drain: AsyncSeriesHook<[]>;
   /** The packet threads have stopped. Close what `start` opened. */
@@ -72,6 +91,8 @@ export interface Controller<Options = unknown> {
   readonly config: Config;
   /** False in `check`, `table`, `replay` and the test kit, which have no network. */
   readonly live: boolean;
+  /** The link is up and every packet thread is alive. */
+  readonly forwarding: boolean;
   /** The number of packet threads. */
   readonly threads: number;
   /** This plugin's options in a config. They differ from the first ones only if it is `reloadable`. */
@@ -93,4 +114,6 @@ export interface Controller<Options = unknown> {
   onMessage(listener: (message: unknown, thread: number) => void): void;
   /** Every counter of the packet threads, as it stands. */
   counters(): CounterReading[];
+  /** What has been sent for a VIP or to a backend, by its id. Bytes are of the inner IP packets. */
+  traffic(kind: 'vip' | 'backend', id: number): { packets: number; bytes: number };
 }

@@ -1,0 +1,205 @@
+import type { Config, Problem } from '../config/model.ts';
+import { Report } from '../config/problems.ts';
+import type { Resolved } from '../config/resolve.ts';
+import { messageOf, pluginFault, UserError } from '../errors.ts';
+import { ID_MASK, VIP_ID_LIMIT } from '../forward/generation.ts';
+import type { PluginSetup } from '../forward/messages.ts';
+import { type Log, logTo } from '../log.ts';
+import type { Plugin } from '../plugin.ts';
+import type { Controller, ControllerHooks } from './api.ts';
+import { Draft } from './draft.ts';
+import { buildGeneration, destinationsOf } from './generation-builder.ts';
+import { createControllerHooks } from './hooks.ts';
+import { Ids } from './ids.ts';
+import { checkSources, type Link } from './link.ts';
+import { checkReloadable } from './restart.ts';
+import { type Placement, SharedMemory } from './shared-memory.ts';
+import { Threads } from './threads.ts';
+
+export interface ControlOptions {
+  readonly log: Log;
+  /** Set by `maglev run` alone. */
+  readonly placement?: Placement;
+  readonly live?: boolean;
+}
+
+/** The paper's controller: runs each plugin's `control` half, and makes generations one after another. */
+export class Control {
+  readonly hooks: ControllerHooks;
+  readonly threads: Threads;
+  /** What each plugin's `forward` half needs. */
+  readonly setups: readonly PluginSetup[];
+  config: Config;
+  /** The threads that have a port queue. */
+  queues: number;
+  forwarding = false;
+
+  private readonly memory: SharedMemory;
+  private readonly vipIds: Ids;
+  private readonly backendIds: Ids;
+  private readonly services = new Map<string, unknown>();
+  private readonly paths = new WeakMap<Config, Resolved['pluginPaths']>();
+  private installing: string | undefined;
+  private link: Link | undefined;
+  private serving: Draft | undefined;
+  private drafts = 0;
+  private queue: Promise<unknown> = Promise.resolve();
+  private rebuildIsQueued = false;
+  private closed = false;
+
+  constructor(
+    resolved: Pick<Resolved, 'config' | 'pluginPaths'>,
+    private readonly options: ControlOptions,
+  ) {
+    this.config = resolved.config;
+    this.paths.set(resolved.config, resolved.pluginPaths);
+    this.threads = new Threads(this.config.cpus?.length ?? 1, options.log);
+    this.queues = this.threads.count;
+    this.memory = new SharedMemory(options.placement);
+    this.vipIds = new Ids('VIPs', VIP_ID_LIMIT, (id) => this.threads.clearTraffic('vip', id));
+    this.backendIds = new Ids('backends', ID_MASK + 1, (id) => this.threads.clearTraffic('backend', id));
+    this.hooks = createControllerHooks(() => this.whileInstalling('a tap'));
+    this.setups = this.config.plugins.map((plugin) => this.install(plugin));
+    this.installing = undefined;
+  }
+
+  /** Adds what the plugins find wrong with a config. */
+  check(config: Config, report: Report): void {
+    this.hooks.check.call(config, report);
+  }
+
+  /** Gives the packet threads their first generation. */
+  async start(link: Link): Promise<void> {
+    const report = new Report();
+    checkSources(this.config, link, report);
+    report.throwErrors(this.config.file);
+    this.link = link;
+    await this.enqueue(() => this.advance(this.config));
+  }
+
+  /** Commits a new config on every thread, or throws and leaves the old one serving. Returns warnings. */
+  reconfigure(resolved: Resolved): Promise<Problem[]> {
+    const { config } = resolved;
+    this.paths.set(config, resolved.pluginPaths);
+    return this.enqueue(async () => {
+      const report = new Report();
+      checkReloadable(this.config, resolved, report);
+      checkSources(config, this.link as Link, report);
+      if (report.errors.length === 0) this.check(config, report);
+      report.throwErrors(config.file);
+      await this.advance(config);
+      return [...resolved.warnings, ...report.warnings];
+    });
+  }
+
+  readonly rebuild = (): void => {
+    if (!this.link || this.rebuildIsQueued || this.closed) return;
+    this.rebuildIsQueued = true;
+    this.enqueue(async () => {
+      this.rebuildIsQueued = false;
+      if (this.serving && !this.closed) await this.advance(this.config);
+    }).catch((error) => this.options.log.error(`the last generation goes on serving: ${messageOf(error)}`));
+  };
+
+  /** Resolves when no generation is being made or waits to be. */
+  async settled(): Promise<void> {
+    for (let seen: unknown; seen !== this.queue; await seen) seen = this.queue;
+  }
+
+  /** Makes no more generations. */
+  close(): void {
+    this.closed = true;
+  }
+
+  setForwarding(forwarding: boolean): void {
+    if (forwarding === this.forwarding) return;
+    this.forwarding = forwarding;
+    try {
+      this.hooks.forwarding.call(forwarding);
+    } catch (error) {
+      this.options.log.error(messageOf(error));
+    }
+  }
+
+  private enqueue<Result>(work: () => Promise<Result>): Promise<Result> {
+    const result = this.queue.then(work);
+    this.queue = result.catch(() => {});
+    return result;
+  }
+
+  private async advance(config: Config): Promise<void> {
+    const { memory, vipIds, backendIds } = this;
+    const link = this.link as Link;
+    const draft = new Draft(++this.drafts, config, { link, memory, vipIds, backendIds });
+    try {
+      await this.hooks.plan.promise(draft);
+      await link.prepare(config, await destinationsOf(draft));
+      await this.hooks.build.promise(draft);
+      await this.threads.switchTo(await buildGeneration(draft));
+    } catch (error) {
+      draft.retire();
+      // The link has been told of the config that failed.
+      if (config !== this.config) this.rebuild();
+      throw error;
+    }
+    this.serving?.retire();
+    this.serving = draft;
+    this.config = config;
+    vipIds.keepOnly(new Set(config.vips.map(({ name }) => name)));
+    backendIds.keepOnly(draft.destinations);
+    // The generation serves whatever a commit tap does, so this is no reason to call the config refused.
+    await this.hooks.commit.promise(draft).catch((error) => this.options.log.error(messageOf(error)));
+  }
+
+  private whileInstalling(what: string): string {
+    if (this.installing === undefined)
+      throw new UserError(`${what} comes too late. Do this while control() runs`);
+    return this.installing;
+  }
+
+  private install({ definition, options }: Plugin): PluginSetup {
+    const { name } = definition;
+    this.installing = name;
+    try {
+      const shared = definition.control?.(this.controllerFor(name), options);
+      if (shared instanceof Promise) {
+        shared.catch(() => {});
+        throw new UserError('control() is async. Make it synchronous, and await things in hooks.start');
+      }
+      return { name, options, shared };
+    } catch (error) {
+      throw pluginFault(name, error);
+    }
+  }
+
+  private controllerFor(plugin: string): Controller {
+    const control = this;
+    const { threads, services, options } = this;
+    return {
+      hooks: this.hooks,
+      log: logTo((level, message, fields) => options.log[level](message, { plugin, ...fields })),
+      get config() {
+        return control.config;
+      },
+      get forwarding() {
+        return control.forwarding;
+      },
+      live: options.live ?? false,
+      threads: threads.count,
+      optionsIn: (config) => config.plugins.find(({ definition }) => definition.name === plugin)?.options,
+      pathIn: (config) => this.paths.get(config)?.get(plugin) ?? ['plugins'],
+      rebuild: this.rebuild,
+      allocate: (length) => this.memory.allocate(length),
+      limitQueues: (count) => {
+        this.whileInstalling('limitQueues');
+        this.queues = Math.max(1, Math.min(this.queues, count));
+      },
+      provide: (key, service) => void services.set(key.name, service),
+      find: <Value>(key: { name: string }) => services.get(key.name) as Value | undefined,
+      send: (message) => threads.broadcast({ type: 'plugin', plugin, message }),
+      onMessage: (listener) => threads.listen(plugin, listener),
+      counters: () => threads.counters(),
+      traffic: (kind, id) => threads.traffic(kind, id),
+    };
+  }
+}

@@ -1,0 +1,110 @@
+import { setImmediate } from 'node:timers/promises';
+import type { Address } from '../address.ts';
+import { membersOf } from '../config/members.ts';
+import type { Config } from '../config/model.ts';
+import { UserError } from '../errors.ts';
+import type { Key } from '../key.ts';
+import type { Build, PlannedPool, PlannedVip } from './api.ts';
+import type { Ids, Lease } from './ids.ts';
+import { type Link, sourcesOf } from './link.ts';
+import type { SharedMemory } from './shared-memory.ts';
+
+/** The longest that a build keeps the main thread at a stretch. */
+const SLICE_MILLISECONDS = 4;
+
+export interface Resources {
+  readonly link: Link;
+  readonly memory: SharedMemory;
+  readonly vipIds: Ids;
+  readonly backendIds: Ids;
+}
+
+export interface Destination extends Lease {
+  readonly address: Address;
+}
+
+/** A generation on the controller's side, from its plan until it is replaced. */
+export class Draft implements Build {
+  readonly vips: readonly PlannedVip[];
+  readonly vipLimit: number;
+  readonly pools = new Map<string, PlannedPool>();
+  readonly sources: readonly Address[];
+  readonly mac: Uint8Array;
+  readonly mtu: number;
+  /** By the text of the address. */
+  readonly destinations = new Map<string, Destination>();
+  readonly values = new Map<string, unknown>();
+  private readonly borrowed: Int32Array[] = [];
+  private restedAt = performance.now();
+
+  constructor(
+    readonly number: number,
+    readonly config: Config,
+    readonly resources: Resources,
+  ) {
+    const { link, vipIds } = resources;
+    this.vips = config.vips.map((vip) => {
+      return {
+        id: vipIds.lease(vip.name).id,
+        config: vip,
+        members: vip.members,
+        fallback: false,
+        pending: false,
+      };
+    });
+    this.vipLimit = vipIds.limit;
+    this.sources = sourcesOf(config, link);
+    this.mac = link.mac;
+    this.mtu = config.mtu ?? link.mtu;
+  }
+
+  pool(name: string): PlannedPool {
+    if (!this.config.pools.has(name)) throw new UserError(`no pool named ${JSON.stringify(name)}`);
+    const pool = this.pools.get(name) ?? { members: membersOf(this.config, [name]) };
+    this.pools.set(name, pool);
+    return pool;
+  }
+
+  backendId(address: Address): number {
+    return this.destination(address).id;
+  }
+
+  destination(address: Address): Destination {
+    let destination = this.destinations.get(address.text);
+    if (!destination) {
+      destination = { ...this.resources.backendIds.lease(address.text), address };
+      this.destinations.set(address.text, destination);
+    }
+    return destination;
+  }
+
+  pace(): Promise<void> | undefined {
+    if (performance.now() - this.restedAt < SLICE_MILLISECONDS) return undefined;
+    return setImmediate().then(() => {
+      this.restedAt = performance.now();
+    });
+  }
+
+  neighbourMac(address: Address): Uint8Array | undefined {
+    return this.resources.link.onLinkMac(address);
+  }
+
+  allocate(length: number): Int32Array {
+    const array = this.resources.memory.borrow(length);
+    this.borrowed.push(array);
+    return array.subarray(0, length);
+  }
+
+  set<Value>(key: Key<Value>, value: Value): void {
+    this.values.set(key.name, value);
+  }
+
+  get<Value>(key: Key<Value>): Value | undefined {
+    return this.values.get(key.name) as Value | undefined;
+  }
+
+  /** No packet thread reads this generation, or ever will. */
+  retire(): void {
+    this.resources.memory.giveBack(this.borrowed.splice(0));
+  }
+}

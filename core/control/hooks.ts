@@ -1,0 +1,43 @@
+import { AsyncSeriesHook, type FullTap, SyncHook } from 'tapable';
+import { pluginFault } from '../errors.ts';
+import type { ControllerHooks } from './api.ts';
+
+/** The controller's hooks. What a tap throws is blamed on the plugin that `owner` named when it was added. */
+export function createControllerHooks(owner: () => string): ControllerHooks {
+  const hooks: ControllerHooks = {
+    check: new SyncHook(['config', 'report']),
+    plan: new AsyncSeriesHook(['plan']),
+    build: new AsyncSeriesHook(['build']),
+    commit: new AsyncSeriesHook(['build']),
+    start: new AsyncSeriesHook([]),
+    forwarding: new SyncHook(['forwarding']),
+    drain: new AsyncSeriesHook([]),
+    stop: new AsyncSeriesHook([]),
+  };
+  for (const [name, hook] of Object.entries(hooks) as [string, SyncHook<unknown[]>][]) {
+    const isSync = name === 'check' || name === 'forwarding';
+    hook.intercept({ register: (tap) => blame(tap, owner(), isSync) });
+  }
+  return Object.freeze(hooks);
+}
+
+function blame(tap: FullTap, plugin: string, isSync: boolean): FullTap {
+  if (tap.type === 'async') return tap;
+  const fail = (error: unknown): never => {
+    throw pluginFault(plugin, error);
+  };
+  const call = (...args: unknown[]): unknown => {
+    try {
+      return tap.fn(...args);
+    } catch (error) {
+      return fail(error);
+    }
+  };
+  if (isSync) return { ...tap, fn: call };
+  // An async function is awaited even if it was added with `tap`, where tapable would let it run loose.
+  return {
+    ...tap,
+    type: 'promise',
+    fn: async (...args: unknown[]) => Promise.resolve(call(...args)).catch(fail),
+  };
+}

@@ -1,0 +1,66 @@
+import { type Address, type Prefix, parseAddress, parsePrefix } from '../address.ts';
+import type { Config, Report } from '../config/model.ts';
+
+export interface RouteEntry {
+  readonly prefix: Prefix;
+  /** Unset while the next hop is not known. */
+  readonly mac: Uint8Array | undefined;
+}
+
+/** What the port is attached to. The config's `source`, `mtu` and `nextHopMac` override it. */
+export interface Link {
+  readonly mac: Uint8Array;
+  readonly mtu: number;
+  readonly addresses: readonly Address[];
+  /** A generation for this config is about to send to these addresses. */
+  prepare(config: Config, destinations: readonly Address[]): Promise<void>;
+  macFor(destination: Address): Uint8Array | undefined;
+  onLinkMac(destination: Address): Uint8Array | undefined;
+  routes(): readonly RouteEntry[];
+}
+
+export function routesThrough(mac: Uint8Array | undefined): RouteEntry[] {
+  return ['0.0.0.0/0', '::/0'].map((text) => ({ prefix: parsePrefix(text), mac }));
+}
+
+/** A link with no kernel to ask, where everything goes to one MAC, if any. */
+export function fixedLink(own: Pick<Link, 'mac' | 'mtu' | 'addresses'>, nextHop?: Uint8Array): Link {
+  return {
+    ...own,
+    prepare: async () => {},
+    macFor: () => nextHop,
+    onLinkMac: () => nextHop,
+    routes: () => routesThrough(nextHop),
+  };
+}
+
+/** Stands in for the machine in `check`, `replay` and tests. */
+export function offlineLink(): Link {
+  const addresses = ['192.0.2.254', '2001:db8::fe'].map(parseAddress);
+  return fixedLink(
+    { mac: Uint8Array.of(2, 0, 0, 0, 0, 1), mtu: 1500, addresses },
+    Uint8Array.of(2, 0, 0, 0, 0, 2),
+  );
+}
+
+/** The address that tunnels of each family come from. */
+export function sourcesOf(config: Config, link: Link): Address[] {
+  const candidates = [...config.source, ...link.addresses];
+  return [4, 6].flatMap((family) => candidates.find((address) => address.family === family) ?? []);
+}
+
+/** Reports a family of backends that no tunnel could come from. */
+export function checkSources(config: Config, link: Link, report: Report): void {
+  const missing = [4, 6].filter(
+    (family) => !sourcesOf(config, link).some((source) => source.family === family),
+  );
+  for (const family of missing) {
+    for (const members of new Set(config.vips.map((vip) => vip.members))) {
+      const member = members.find(({ address }) => address.family === family);
+      if (!member) continue;
+      const needs = `the backend ${member.address.text} needs an IPv${family} address for its tunnel to come from`;
+      report.error(['source'], `${needs}, and the port has none. Add one to source`);
+      break;
+    }
+  }
+}

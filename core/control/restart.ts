@@ -1,0 +1,37 @@
+import { isDeepStrictEqual } from 'node:util';
+import type { Config, Report } from '../config/model.ts';
+import type { Resolved } from '../config/resolve.ts';
+import type { PluginDefinition } from '../plugin.ts';
+
+const ADVICE = 'needs a restart. Restart, or undo the change and reload';
+
+function sameCode(a: PluginDefinition, b: PluginDefinition): boolean {
+  return a === b || (`${a.control}` === `${b.control}` && `${a.forward}` === `${b.forward}`);
+}
+
+/** Reports each difference that a running process cannot take on. */
+export function checkReloadable(running: Config, { config, pluginPaths }: Resolved, report: Report): void {
+  for (const key of ['port', 'cpus'] as const) {
+    if (!isDeepStrictEqual(running[key], config[key])) report.error([key], `changing this ${ADVICE}`);
+  }
+  const before = new Map(running.plugins.map((plugin) => [plugin.definition.name, plugin]));
+  const kept: string[] = [];
+  for (const { definition, options } of config.plugins) {
+    const { name } = definition;
+    const old = before.get(name);
+    const path = pluginPaths.get(name) ?? ['plugins'];
+    if (old) kept.push(name);
+    if (!old) report.error(path, `adding the plugin "${name}" ${ADVICE}`);
+    else if (!sameCode(old.definition, definition))
+      report.error(path, `new code for the plugin "${name}" ${ADVICE}`);
+    else if (!definition.reloadable && !isDeepStrictEqual(old.options, options)) {
+      report.error(path, `changing the options of the plugin "${name}" ${ADVICE}`);
+    }
+  }
+  const names = [...before.keys()];
+  for (const name of names)
+    if (!kept.includes(name)) report.error(['plugins'], `removing the plugin "${name}" ${ADVICE}`);
+  if (kept.length === names.length && !isDeepStrictEqual(kept, names)) {
+    report.error(['plugins'], `changing the order of the plugins ${ADVICE}`);
+  }
+}

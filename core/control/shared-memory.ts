@@ -1,0 +1,43 @@
+import type { SystemCalls } from '../../linux/system.ts';
+
+const CACHE_LINE = 64;
+const HUGE_PAGE = 2 ** 21;
+
+export type Placement = Pick<SystemCalls, 'adviseHugePages' | 'alignmentOf'>;
+
+/**
+ * Memory for packet threads. A polling thread never collects garbage, so memory that it has seen is never
+ * freed; a generation's arrays are therefore lent, and used again.
+ */
+export class SharedMemory {
+  /** By length, which is a power of two. */
+  private readonly spare = new Map<number, Int32Array[]>();
+
+  /** Without `placement`, nothing is aligned. That costs only speed. */
+  constructor(private readonly placement?: Placement) {}
+
+  allocate(length: number): Int32Array {
+    const bytes = 4 * length;
+    if (!this.placement) return new Int32Array(new SharedArrayBuffer(bytes));
+    const alignment = bytes >= HUGE_PAGE ? HUGE_PAGE : CACHE_LINE;
+    const buffer = new SharedArrayBuffer(bytes + alignment);
+    const skip = -this.placement.alignmentOf(new Uint8Array(buffer, 0, 1)) & (alignment - 1);
+    const memory = new Int32Array(buffer, skip, length);
+    if (alignment === HUGE_PAGE) this.placement.adviseHugePages(memory);
+    return memory;
+  }
+
+  /** Returns a zeroed array of at least `length`. */
+  borrow(length: number): Int32Array {
+    const size = 2 ** Math.ceil(Math.log2(Math.max(length, 16)));
+    return this.spare.get(size)?.pop()?.fill(0, 0, length) ?? this.allocate(size);
+  }
+
+  giveBack(arrays: readonly Int32Array[]): void {
+    for (const array of arrays) {
+      const spare = this.spare.get(array.length) ?? [];
+      spare.push(array);
+      this.spare.set(array.length, spare);
+    }
+  }
+}

@@ -1,0 +1,172 @@
+import type { Control } from '../control/control.ts';
+import { type Link, offlineLink } from '../control/link.ts';
+import { Flag, NONE } from '../forward/constants.ts';
+import { BURST, Handed, Header, RING_CAPACITY } from '../forward/exchange.ts';
+import { Forwarder } from '../forward/forwarder.ts';
+import type { FromThread } from '../forward/messages.ts';
+import { MemoryPool } from './memory-pool.ts';
+
+export interface Arrival {
+  readonly frame: Uint8Array;
+}
+
+/** Takes a frame that was sent. Its bytes are good until it returns. A new packet has no `origin`. */
+export type Output<Input> = (frame: Buffer, origin: Input | undefined) => void;
+
+interface Waiting {
+  readonly buffer: number;
+  readonly offset: number;
+  readonly length: number;
+  readonly flags: number;
+}
+
+/** The real pipeline over a port in memory: every packet thread takes its turn on the calling thread. */
+export class Simulation<Input extends Arrival = Arrival> {
+  readonly pool: MemoryPool;
+  /** Threads that take no turns, so that the rings to them fill. */
+  readonly paused = new Set<number>();
+  /** Milliseconds since the start. */
+  time = 0;
+
+  private readonly forwarders: Forwarder[];
+  private readonly rings: Waiting[][];
+  private readonly origins = new Map<number, Input>();
+
+  constructor(
+    private readonly control: Control,
+    private readonly output: Output<Input>,
+  ) {
+    const { threads, setups, config } = control;
+    const definitions = new Map(config.plugins.map(({ definition }) => [definition.name, definition]));
+    this.pool = new MemoryPool(threads.count);
+    this.rings = threads.memory.map(() => []);
+    this.forwarders = threads.memory.map((memory, thread) => {
+      const post = (message: FromThread): void => {
+        const copy = structuredClone(message);
+        // A listener must not run in the middle of a batch.
+        if (copy.type === 'plugin') queueMicrotask(() => threads.receive(thread, copy));
+        else threads.receive(thread, copy);
+      };
+      const { pool } = this;
+      const plugins = structuredClone(setups);
+      return new Forwarder({
+        thread,
+        threads: threads.count,
+        pool,
+        hasKernel: false,
+        memory,
+        plugins,
+        definitions,
+        post,
+      });
+    });
+    threads.deliver = (thread, message) => this.forwarders[thread].receive(structuredClone(message));
+  }
+
+  async start(link: Link = offlineLink()): Promise<void> {
+    await this.control.start(link);
+  }
+
+  /** Receives frames on a thread's queue, in bursts, and runs every thread until all are idle. */
+  receive(arrivals: readonly Input[], thread = 0): void {
+    for (let at = 0; at < arrivals.length; at += BURST) {
+      this.turn(thread, arrivals.slice(at, at + BURST));
+      this.runHandovers();
+    }
+  }
+
+  /** Gives every thread a turn, in which it sees the time. */
+  tick(): void {
+    for (const thread of this.forwarders.keys()) if (!this.paused.has(thread)) this.turn(thread, []);
+    this.runHandovers();
+  }
+
+  /** Drops what plugins still hold. */
+  stop(): void {
+    this.control.close();
+    this.paused.clear();
+    this.runHandovers();
+    for (const forwarder of this.forwarders) {
+      forwarder.receive({ type: 'stop' });
+      this.flush(forwarder);
+    }
+  }
+
+  private runHandovers(): void {
+    const hasWork = (ring: Waiting[], thread: number): boolean => ring.length > 0 && !this.paused.has(thread);
+    for (let thread = this.rings.findIndex(hasWork); thread >= 0; thread = this.rings.findIndex(hasWork)) {
+      this.turn(thread, []);
+    }
+  }
+
+  private turn(thread: number, arrivals: readonly Input[]): void {
+    const forwarder = this.forwarders[thread];
+    const { batch } = forwarder;
+    const { header } = batch;
+    const packets = [
+      ...arrivals.map((arrival) => this.load(arrival)),
+      ...this.rings[thread].splice(0, BURST),
+    ];
+    packets.forEach((packet, i) => {
+      batch.buffer[i] = packet.buffer;
+      batch.offset[i] = packet.offset;
+      batch.length[i] = packet.length;
+      batch.flags[i] = packet.flags;
+    });
+    this.rings.forEach((ring, to) => {
+      batch.room[to] = to === thread ? 0 : RING_CAPACITY - ring.length;
+    });
+    header[Header.size] = packets.length;
+    header[Header.received] = arrivals.length;
+    header[Header.seconds] = Math.min(this.time / 1000, 2 ** 31 - 1);
+    header[Header.milliseconds] = this.time;
+    forwarder.process();
+    this.flush(forwarder);
+  }
+
+  private load(arrival: Input): Waiting {
+    const { pool } = this;
+    const buffer = pool.allocate();
+    if (buffer === NONE) throw new Error('the packet pool is empty');
+    const length = Math.min(arrival.frame.length, pool.bufferBytes - pool.headroom);
+    const offset = buffer + pool.headroom;
+    const isCut = length < arrival.frame.length;
+    pool.bytes.set(isCut ? arrival.frame.subarray(0, length) : arrival.frame, offset);
+    this.origins.set(buffer, arrival);
+    return { buffer, offset, length, flags: isCut ? Flag.oversize : 0 };
+  }
+
+  /** Does what a port does with a finished batch. */
+  private flush(forwarder: Forwarder): void {
+    const { header, buffer, offset, length, freed, handed } = forwarder.batch;
+    const [toSend, toFree, toHandOver] = [
+      header[Header.toSend],
+      header[Header.toFree],
+      header[Header.toHandOver],
+    ];
+    header.fill(0);
+    for (let i = 0; i < toSend; i++) {
+      const isValid = this.pool.holds(buffer[i], offset[i], length[i]);
+      if (isValid)
+        this.output(this.pool.bytes.subarray(offset[i], offset[i] + length[i]), this.origins.get(buffer[i]));
+      header[isValid ? Header.sent : Header.invalid]++;
+      this.free(buffer[i]);
+    }
+    for (let i = 0; i < toFree; i++) this.free(freed[i]);
+    for (let at = 0; at < toHandOver * Handed.words; at += Handed.words) {
+      this.rings[handed[at + Handed.thread]].push({
+        buffer: handed[at + Handed.buffer],
+        offset: handed[at + Handed.offset],
+        length: handed[at + Handed.length],
+        flags: handed[at + Handed.flags],
+      });
+    }
+    forwarder.count();
+    header.fill(0);
+  }
+
+  private free(buffer: number): void {
+    this.origins.delete(buffer);
+    this.pool.free(buffer);
+  }
+}

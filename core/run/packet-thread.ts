@@ -1,0 +1,77 @@
+// The body of a packet thread.
+import { type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
+import type { DpdkAddon, Queue } from '../../dpdk/addon.ts';
+import { loadAddon } from '../../linux/compile.ts';
+import { system } from '../../linux/system.ts';
+import { evaluateBundle, type HostModules } from '../config/evaluate.ts';
+import { type Catalogue, findPluginDefinitions } from '../config/layers.ts';
+import { Forwarder } from '../forward/forwarder.ts';
+import type { PluginSetup, ToThread } from '../forward/messages.ts';
+import { Status, type ThreadMemory } from '../forward/thread-memory.ts';
+
+export interface PacketThreadData {
+  readonly thread: number;
+  readonly threads: number;
+  readonly cpu: number;
+  readonly addonPath: string;
+  readonly hasKernel: boolean;
+  readonly memory: ThreadMemory;
+  readonly plugins: readonly PluginSetup[];
+  /** Where the plugins' code is: a config's bundle, if it has one. */
+  readonly script: { readonly bundle: string | undefined; readonly path: string };
+  readonly shard: string | undefined;
+}
+
+/** Returns false once the controller has said to stop. */
+function readMail(controller: MessagePort, forwarder: Forwarder): boolean {
+  for (let mail = receiveMessageOnPort(controller); mail; mail = receiveMessageOnPort(controller)) {
+    const message = mail.message as ToThread;
+    forwarder.receive(message);
+    if (message.type === 'stop') return false;
+  }
+  return true;
+}
+
+/** Forwards until there is mail. Switching generations happens outside, so it never deoptimises this loop. */
+function forward(queue: Queue, forwarder: Forwarder, status: Int32Array, mail: number): void {
+  while (status[Status.mail] === mail) {
+    queue.exchange();
+    forwarder.process();
+  }
+}
+
+export async function runPacketThread(
+  data: PacketThreadData,
+  controller: MessagePort,
+  host: { readonly modules: HostModules; readonly catalogue: Catalogue },
+): Promise<void> {
+  const { script, thread, memory } = data;
+  const config =
+    script.bundle === undefined ? undefined : await evaluateBundle(script.bundle, script.path, host.modules);
+  const { standard, optional } = host.catalogue;
+  const definitions = new Map([
+    ...[...standard, ...optional].map(({ definition }) => [definition.name, definition] as const),
+    ...findPluginDefinitions(config, host.catalogue, data.shard),
+  ]);
+
+  system().setAffinity([data.cpu]);
+  const dpdk = loadAddon<DpdkAddon>(data.addonPath);
+  const pool = { ...dpdk.mapPool(), allocate: (): number => queue.allocate() };
+  const forwarder = new Forwarder({
+    ...data,
+    pool,
+    definitions,
+    post: (message) => controller.postMessage(message),
+  });
+  const queue = dpdk.attach(thread, forwarder.batch);
+
+  // From here the thread never returns to its event loop.
+  for (;;) {
+    const mail = Atomics.load(memory.status, Status.mail);
+    if (!readMail(controller, forwarder)) break;
+    if (forwarder.generation.number === 0) Atomics.wait(memory.status, Status.mail, mail);
+    else forward(queue, forwarder, memory.status, mail);
+  }
+  queue.finish();
+  forwarder.count();
+}
