@@ -1,1 +1,3 @@
-export {};
+export { conntrack } from './conntrack/index.ts';
+export { maglev } from './maglev/index.ts';
+export { vipMatch } from './vip-match/index.ts';

@@ -1,1 +1,3 @@
-export {};
+export { type DecodedFrame, type DecodedPacket, decode } from './decode.ts';
+export { ethernet, fragment, gre, icmp, ip, sctp, tcp, udp } from './packets.ts';
+export { createRig, type Rig } from './rig.ts';

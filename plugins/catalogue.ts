@@ -1,0 +1,10 @@
+import type { Catalogue } from '../core/config/resolve.ts';
+import { conntrack } from './conntrack/index.ts';
+import { maglev } from './maglev/index.ts';
+import { vipMatch } from './vip-match/index.ts';
+
+/** The plugins that ship with the package. The standard ones are on unless a config disables them. */
+export const catalogue: Catalogue = {
+  standard: [vipMatch, conntrack, maglev],
+  optional: [],
+};

@@ -1,0 +1,58 @@
+// A flow's state and expiry. With direct return, only the client's packets are seen.
+import { IpProtocol, TcpFlag } from '../../core/index.ts';
+
+export enum State {
+  /** A SYN, and nothing since. */
+  opening = 0,
+  /** Also every UDP and SCTP flow. */
+  established = 1,
+  /** The client has sent a FIN. */
+  closing = 2,
+  /** The client's last packet was a reset. */
+  reset = 3,
+}
+
+/** In seconds. */
+export interface Timeouts {
+  readonly tcpOpening: number;
+  readonly tcp: number;
+  readonly tcpClosing: number;
+  readonly udp: number;
+  readonly sctp: number;
+}
+
+/** A stamp keeps 22 bits of seconds, so two times compare rightly within 24 days. */
+export const LONGEST_TIMEOUT = 7 * 86_400;
+const STATE_SHIFT = 8;
+const EXPIRY_SHIFT = 10;
+
+export function stateOf(stamp: number): State {
+  return (stamp >> STATE_SHIFT) & 3;
+}
+
+export function hasExpired(stamp: number, now: number): boolean {
+  return ((stamp - (now << EXPIRY_SHIFT)) | 0) < 0;
+}
+
+export function stampFor(protocol: number, state: State, now: number, timeouts: Timeouts): number {
+  let timeout = timeouts.tcp;
+  if (protocol !== IpProtocol.tcp) timeout = protocol === IpProtocol.udp ? timeouts.udp : timeouts.sctp;
+  else if (state !== State.established)
+    timeout = state === State.opening ? timeouts.tcpOpening : timeouts.tcpClosing;
+  return ((now + timeout) << EXPIRY_SHIFT) | (state << STATE_SHIFT) | protocol;
+}
+
+export function isSyn(tcpFlags: number): boolean {
+  return (tcpFlags & (TcpFlag.syn | TcpFlag.ack | TcpFlag.rst)) === TcpFlag.syn;
+}
+
+/** A new flow starts as if it had been `opening`. */
+export function stateAfter(state: State, tcpFlags: number): State {
+  if ((tcpFlags & (TcpFlag.syn | TcpFlag.fin | TcpFlag.rst)) === 0) {
+    // A packet after a reset shows that the reset was stray or forged. One after a FIN is to be expected.
+    return state === State.closing ? state : State.established;
+  }
+  if ((tcpFlags & TcpFlag.rst) !== 0) return State.reset;
+  // A late or forged SYN must not shorten the life of an open connection.
+  return (tcpFlags & TcpFlag.syn) !== 0 ? state : State.closing;
+}

@@ -1,0 +1,43 @@
+import { randomFillSync } from 'node:crypto';
+import { definePlugin, schemas, z } from '../../core/index.ts';
+import { LONGEST_TIMEOUT } from './flow-state.ts';
+import { allocateTable } from './flow-table.ts';
+import { type ThreadTables, track } from './tracker.ts';
+
+/** Its IPv6 table takes just under 4 GiB, the most that Node 20 gives one array. */
+const MOST_FLOWS = 64_000_000;
+
+/** A duration, in whole seconds. */
+function timeout(seconds: number) {
+  return schemas.duration
+    .refine((ms) => ms >= 1000 && ms <= 1000 * LONGEST_TIMEOUT, 'a timeout is from 1s to 168h')
+    .transform((ms) => Math.ceil(ms / 1000))
+    .default(seconds);
+}
+
+/** Keeps each flow on the backend that it started on, whatever then happens to the lookup table. */
+export const conntrack = definePlugin({
+  name: 'conntrack',
+  options: z.strictObject({
+    /** Flows that each packet thread can track, of each address family. */
+    capacity: schemas.integer(1, MOST_FLOWS).default(2 ** 20),
+    /** How long a silent flow is remembered. */
+    timeouts: z
+      .strictObject({
+        tcpOpening: timeout(30),
+        tcp: timeout(3600),
+        tcpClosing: timeout(60),
+        udp: timeout(120),
+        sctp: timeout(3600),
+      })
+      .prefault({}),
+  }),
+  control(controller, { capacity }): ThreadTables[] {
+    const secret = randomFillSync(new Int32Array(3));
+    return Array.from({ length: controller.threads }, () => ({
+      ipv4: allocateTable(4, capacity, secret, controller.allocate),
+      ipv6: allocateTable(6, capacity, secret, controller.allocate),
+    }));
+  },
+  forward: (pipeline, { timeouts }, tables) => track(pipeline, timeouts, tables),
+});

@@ -1,0 +1,187 @@
+// The packet thread's half: looks flows up before a backend is chosen, and records the choice after.
+import { Flag, type Generation, NONE, type Pipeline, Stage, Standing } from '../../core/index.ts';
+import { hasExpired, isSyn, State, stampFor, stateAfter, stateOf, type Timeouts } from './flow-state.ts';
+import { Entry, FlowTable, MISSING, type TableMemory } from './flow-table.ts';
+import { startSweeper } from './sweeper.ts';
+
+export interface ThreadTables {
+  readonly ipv4: TableMemory;
+  readonly ipv6: TableMemory;
+}
+
+/** Set beside the identity of a backend that another plugin chose from outside the VIP's pools. */
+const OUTSIDER = 1 << 31;
+
+/** What `lookup` leaves for `record` to do. */
+enum Task {
+  nothing = 0,
+  /** The table had no entry. */
+  add = 1,
+  /** It had one that would not do. */
+  renew = 2,
+  /** An earlier tap chose the backend. */
+  overwrite = 3,
+}
+
+export function track(pipeline: Pipeline, timeouts: Timeouts, memory: readonly ThreadTables[]): void {
+  const { batch, clock } = pipeline;
+  const {
+    family,
+    protocol,
+    source,
+    destination,
+    sourcePort,
+    destinationPort,
+    tcpFlags,
+    flags,
+    vip,
+    backend,
+  } = batch;
+  const everyTable = memory.map((tables) => ({
+    ipv4: new FlowTable(tables.ipv4),
+    ipv6: new FlowTable(tables.ipv6),
+  }));
+  const { ipv4, ipv6 } = everyTable[pipeline.thread];
+
+  const flows = pipeline.gauge('flows', 'Flows in the table');
+  const created = pipeline.counter('created', 'Flows added to the table');
+  const untracked = pipeline.counter('untracked', 'Packets of new flows for which the table had no room');
+  const moved = pipeline.counter('moved', 'Tracked flows that were given another backend');
+  const capacity = pipeline.gauge('capacity', 'Flows that the table holds, of each address family');
+  capacity.set(ipv4.capacity);
+
+  const tasks = pipeline.column();
+  const hashes = new Int32Array(tasks.length);
+  const scratch = new Int32Array(2);
+  /** Of this batch: packets with a task, and packets whose entry is about to be renewed. */
+  const pending = { tasks: 0, renewals: 0, renewed: new Int32Array(tasks.length) };
+
+  function portsOf(i: number): number {
+    return (sourcePort[i] << 16) | destinationPort[i];
+  }
+
+  function hashOf(table: FlowTable, i: number): number {
+    return table.hash(source, 4 * i, destination, 4 * i, portsOf(i));
+  }
+
+  function entryOf(table: FlowTable, i: number, hash: number): number {
+    return table.find(hash, source, destination, 4 * i, portsOf(i), protocol[i]);
+  }
+
+  /** The backend that an entry gives packet `i`, or `NONE` if a new one must be chosen. */
+  function trackedBackend(generation: Generation, i: number, stamp: number, word: number): number {
+    if (hasExpired(stamp, clock.seconds)) return NONE;
+    const identity = word & ~OUTSIDER;
+    const standing = generation.standing(vip[i], identity);
+    if (standing === Standing.absent && (word & OUTSIDER) === 0) return NONE;
+    // A SYN starts a new connection if the old one has ended. It never starts one on a drained backend.
+    if (isSyn(tcpFlags[i]) && (standing === Standing.drained || stateOf(stamp) >= State.closing)) return NONE;
+    return generation.backendOf(identity);
+  }
+
+  /** Gives packet `i` the entry's backend, and moves the entry's state and expiry on. */
+  function follow(generation: Generation, words: Int32Array, entry: number, i: number): boolean {
+    const stamp = words[entry + Entry.stamp];
+    const tracked = trackedBackend(generation, i, stamp, words[entry + Entry.backend]);
+    if (tracked === NONE) return false;
+    backend[i] = tracked;
+    const fresh = stampFor(protocol[i], stateAfter(stateOf(stamp), tcpFlags[i]), clock.seconds, timeouts);
+    // A stamp changes once a second at most, and a line that stays clean is not written back.
+    if (fresh !== stamp) words[entry + Entry.stamp] = fresh;
+    return true;
+  }
+
+  function defer(i: number, task: Task): void {
+    tasks[i] = task;
+    pending.tasks++;
+  }
+
+  /** Whether an earlier packet of this batch will renew the entry, so that this one must wait its turn. */
+  function awaitsRenewal(entry: number): boolean {
+    for (let r = 0; r < pending.renewals; r++) if (pending.renewed[r] === entry) return true;
+    return false;
+  }
+
+  function lookUp(generation: Generation, table: FlowTable, i: number): void {
+    const entry = entryOf(table, i, hashes[i]);
+    if (entry === MISSING) {
+      defer(i, Task.add);
+    } else if ((pending.renewals > 0 && awaitsRenewal(entry)) || !follow(generation, table.words, entry, i)) {
+      pending.renewed[pending.renewals++] = entry;
+      defer(i, Task.renew);
+    }
+  }
+
+  /** The flow's thread is not known, so every table is read. */
+  function lookUpStray(generation: Generation, i: number): void {
+    for (let thread = 0; thread < everyTable.length && backend[i] === NONE; thread++) {
+      const table = family[i] === 4 ? everyTable[thread].ipv4 : everyTable[thread].ipv6;
+      if (!table.read(source, destination, 4 * i, portsOf(i), protocol[i], scratch)) continue;
+      backend[i] = trackedBackend(generation, i, scratch[Entry.stamp], scratch[Entry.backend]);
+    }
+  }
+
+  pipeline.hooks.select.tap({ name: 'conntrack-lookup', stage: Stage.lookup }, () => {
+    const { generation } = pipeline;
+    const { size } = batch;
+    pending.tasks = 0;
+    pending.renewals = 0;
+    for (let i = 0; i < size; i++) hashes[i] = family[i] === 4 ? hashOf(ipv4, i) : hashOf(ipv6, i);
+
+    // A loop that does nothing else lets the processor wait for many cache misses at once.
+    let touched = 0;
+    for (let i = 0; i < size; i++) touched ^= family[i] === 4 ? ipv4.touch(hashes[i]) : ipv6.touch(hashes[i]);
+    scratch[0] = touched;
+
+    for (let i = 0; i < size; i++) {
+      if (vip[i] === NONE) continue;
+      if ((flags[i] & (Flag.stray | Flag.portless)) !== 0) {
+        if ((flags[i] & Flag.stray) !== 0) lookUpStray(generation, i);
+      } else if (backend[i] !== NONE) defer(i, Task.overwrite);
+      else if (family[i] === 4) lookUp(generation, ipv4, i);
+      else lookUp(generation, ipv6, i);
+    }
+  });
+
+  function record(generation: Generation, table: FlowTable, i: number): void {
+    // An earlier packet of the batch may have made or renewed the entry since the lookup.
+    const hash = hashOf(table, i);
+    const entry = entryOf(table, i, hash);
+    const { words } = table;
+    if (entry !== MISSING && tasks[i] !== Task.overwrite && follow(generation, words, entry, i)) return;
+    const identity = backend[i] === NONE ? 0 : generation.identityOf(backend[i]);
+    if (!(identity > 0)) return;
+
+    const word = generation.standing(vip[i], identity) === Standing.absent ? identity | OUTSIDER : identity;
+    const live = entry !== MISSING && !hasExpired(words[entry + Entry.stamp], clock.seconds);
+    const goesOn = live && !isSyn(tcpFlags[i]);
+    const state = stateAfter(goesOn ? stateOf(words[entry + Entry.stamp]) : State.opening, tcpFlags[i]);
+    const stamp = stampFor(protocol[i], state, clock.seconds, timeouts);
+    if (entry === MISSING) {
+      (table.insert(hash, source, destination, 4 * i, portsOf(i), stamp, word) ? created : untracked).add(1);
+      return;
+    }
+    if (goesOn && words[entry + Entry.backend] !== word) moved.add(1);
+    words[entry + Entry.backend] = word;
+    words[entry + Entry.stamp] = stamp;
+  }
+
+  pipeline.hooks.select.tap({ name: 'conntrack-record', stage: Stage.record }, () => {
+    if (pending.tasks === 0) return;
+    const { generation } = pipeline;
+    const { size } = batch;
+    // A table that was full at the lookup has nothing new in it, so a flood needs no second search.
+    const full4 = ipv4.size === ipv4.capacity;
+    const full6 = ipv6.size === ipv6.capacity;
+    let refused = 0;
+    for (let i = 0; i < size; i++) {
+      if (tasks[i] === Task.nothing) continue;
+      if (tasks[i] === Task.add && (family[i] === 4 ? full4 : full6)) refused++;
+      else record(generation, family[i] === 4 ? ipv4 : ipv6, i);
+    }
+    untracked.add(refused);
+    flows.set(ipv4.size + ipv6.size);
+  });
+
+  startSweeper(pipeline, [ipv4, ipv6], flows);
+}

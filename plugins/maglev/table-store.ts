@@ -1,0 +1,79 @@
+import type { Build, Member } from '../../core/index.ts';
+import { contendersOf, TableFill } from './table.ts';
+
+/** Tables lie in pages, so that a generation names a few arrays and not thousands. */
+const MOST_TABLES_A_PAGE = 64;
+const MOST_SLOTS_A_PAGE = 1 << 24;
+
+export interface Table {
+  readonly page: number;
+  readonly start: number;
+  readonly size: number;
+}
+
+/** Builds each distinct table once, and keeps it for as long as generations use it. */
+export class TableStore {
+  readonly pages: Int32Array[] = [];
+  /** How many tables have been filled, and the time that took. */
+  builds = 0;
+  buildSeconds = 0;
+
+  private readonly byContent = new Map<string, Table>();
+  private readonly spare = new Map<number, Table[]>();
+  /** For the latest build alone. */
+  private current = { build: 0, used: new Set<Table>(), byMembers: new Map<readonly Member[], Table[]>() };
+
+  constructor(private readonly allocate: (length: number) => Int32Array) {}
+
+  /** The table of backend ids for these members, of whom one at least has a weight. */
+  async tableFor(build: Build, members: readonly Member[], size: number): Promise<Table> {
+    if (this.current.build !== build.number)
+      this.current = { build: build.number, used: new Set(), byMembers: new Map() };
+    const { used, byMembers } = this.current;
+    const known = byMembers.get(members) ?? [];
+    let table = known.find((each) => each.size === size);
+    if (table) return table;
+
+    const active = members.filter(({ weight }) => weight > 0);
+    const content = JSON.stringify([size, active.map((m) => [m.name, m.weight, build.backendId(m.address)])]);
+    table = this.byContent.get(content) ?? (await this.fill(build, active, size));
+    this.byContent.set(content, table);
+    byMembers.set(members, [...known, table]);
+    used.add(table);
+    return table;
+  }
+
+  /** The packet threads have left every generation before this one. */
+  keepOnly(build: Build): void {
+    for (const [content, table] of this.byContent) {
+      if (this.current.build === build.number && this.current.used.has(table)) continue;
+      this.byContent.delete(content);
+      this.spare.get(table.size)?.push(table);
+    }
+  }
+
+  private async fill(build: Build, members: readonly Member[], size: number): Promise<Table> {
+    const began = performance.now();
+    const table = this.takeSpace(size);
+    const slots = this.pages[table.page].subarray(table.start, table.start + size);
+    const fill = new TableFill(
+      slots,
+      contendersOf(members, size, ({ address }) => build.backendId(address)),
+    );
+    while (!fill.advance()) await build.pace();
+    this.builds++;
+    this.buildSeconds += (performance.now() - began) / 1000;
+    return table;
+  }
+
+  private takeSpace(size: number): Table {
+    const spare = this.spare.get(size) ?? [];
+    this.spare.set(size, spare);
+    if (spare.length === 0) {
+      const count = Math.min(MOST_TABLES_A_PAGE, Math.floor(MOST_SLOTS_A_PAGE / size));
+      const page = this.pages.push(this.allocate(count * size)) - 1;
+      for (let i = count - 1; i >= 0; i--) spare.push({ page, start: i * size, size });
+    }
+    return spare.pop() as Table;
+  }
+}
