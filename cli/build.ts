@@ -7,5 +7,6 @@ export const buildCommand: Command = new Command('build')
   )
   .action(async (): Promise<void> => {
     const { compileSystemAddon } = await import('../linux/system.ts');
-    for (const compile of [compileSystemAddon]) process.stdout.write(`${compile()}\n`);
+    const { compileDpdkAddon } = await import('../dpdk/addon.ts');
+    for (const compile of [compileSystemAddon, compileDpdkAddon]) process.stdout.write(`${compile()}\n`);
   });

@@ -5,7 +5,11 @@ import { Command } from 'commander';
 import { UserError } from '../core/errors.ts';
 import { packageRoot } from '../core/package-root.ts';
 import { buildCommand } from './build.ts';
+import { checkCommand } from './check.ts';
 import { endpointCommand } from './endpoint.ts';
+import { replayCommand } from './replay.ts';
+import { runCommand } from './run.ts';
+import { tableCommand } from './table.ts';
 
 const { version } = JSON.parse(readFileSync(join(packageRoot, 'package.json'), 'utf8')) as {
   version: string;
@@ -16,8 +20,8 @@ const program = new Command('maglev')
   .version(version)
   .showHelpAfterError('Add --help for usage.');
 
-for (const command of [buildCommand, endpointCommand])
-  program.addCommand(command.copyInheritedSettings(program));
+const commands = [runCommand, checkCommand, replayCommand, tableCommand, endpointCommand, buildCommand];
+for (const command of commands) program.addCommand(command.copyInheritedSettings(program));
 
 try {
   await program.parseAsync();

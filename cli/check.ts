@@ -1,0 +1,21 @@
+import { Command } from 'commander';
+import { configArgument, shardOption } from './options.ts';
+
+export const checkCommand: Command = new Command('check')
+  .summary('validate a config, and print its pipeline')
+  .description(
+    'Validate a config, and print the VIPs, plugins and taps of each shard. It needs no root, DPDK or network. Exits 0 if the config is good, and 1 if not.',
+  )
+  .addArgument(configArgument())
+  .addOption(shardOption())
+  .action(async (path: string | undefined, { shard }: { shard?: string }): Promise<void> => {
+    const { prepareOffline, readSource, resolveSource } = await import('./load.ts');
+    const { describeShard } = await import('./describe.ts');
+    const source = await readSource(path);
+    const first = prepareOffline(() => resolveSource(source, shard));
+    const parts = [await describeShard(first)];
+    for (const other of shard === undefined ? first.config.shards : []) {
+      parts.push(await describeShard(prepareOffline(() => resolveSource(source, other))));
+    }
+    process.stdout.write(`${parts.join('\n')}\n${source.file} is valid.\n`);
+  });

@@ -1,0 +1,53 @@
+// What `maglev check` prints.
+import type { Config, Vip } from '../core/config/model.ts';
+import type { Control } from '../core/control/control.ts';
+import { PACKET_HOOKS } from '../core/forward/taps.ts';
+import { Simulation } from '../core/offline/simulation.ts';
+import { columns, plural } from './columns.ts';
+
+const MOST_VIPS_LISTED = 50;
+
+function describePort({ port }: Config): string {
+  if (!port) return 'none';
+  return port.kind === 'lab' ? 'lab' : port.kind === 'vdev' ? port.vdev : port.interface;
+}
+
+function describeAddress({ match }: Vip): string {
+  if (match.kind === 'suffix') return `${match.group.name} + ${match.suffix.text} (${match.bits} bits)`;
+  const { address, length, text } = match.prefix;
+  return length === 8 * address.bytes.length ? address.text : text;
+}
+
+function describeVip(vip: Vip): string[] {
+  const ports = vip.ports
+    .map(({ first, last }) => (first === last ? `${first}` : `${first}-${last}`))
+    .join(',');
+  const service = `${vip.protocols.join(',')} ${ports === '0-65535' ? 'all' : ports}`;
+  return [vip.name, describeAddress(vip), service, plural(vip.members.length, 'backend')];
+}
+
+/** Sets up every packet thread and builds a generation, so that a plugin's mistakes show too. */
+export async function describeShard(control: Control): Promise<string> {
+  await new Simulation(control, () => {}).start();
+  const { config, threads } = control;
+  const taps = threads.descriptions.flatMap((thread) => thread.taps).sort((a, b) => a.stage - b.stage);
+  const stages = PACKET_HOOKS.map((hook) => {
+    return [hook, [...new Set(taps.filter((tap) => tap.hook === hook).map(({ name }) => name))].join(' → ')];
+  });
+  const unlisted = config.vips.length - MOST_VIPS_LISTED;
+  return [
+    config.shard === undefined
+      ? config.shards.length > 0
+        ? 'Without a shard\n'
+        : ''
+      : `Shard ${config.shard}\n`,
+    columns([
+      ['Port', describePort(config)],
+      ['CPUs', config.cpus?.join(', ') ?? 'the last one allowed'],
+      ['Plugins', config.plugins.map(({ definition }) => definition.name).join(', ')],
+    ]),
+    `Pipeline\n${columns(stages, '  ')}`,
+    `${plural(config.vips.length, 'VIP')}\n${columns(config.vips.slice(0, MOST_VIPS_LISTED).map(describeVip), '  ')}`,
+    unlisted > 0 ? `  and ${unlisted} more\n` : '',
+  ].join('');
+}

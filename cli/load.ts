@@ -1,0 +1,41 @@
+import { type ConfigSource, readConfigSource } from '../core/config/load.ts';
+import type { Config } from '../core/config/model.ts';
+import { formatProblem } from '../core/config/problems.ts';
+import { type Resolved, resolveConfig } from '../core/config/resolve.ts';
+import type { Control } from '../core/control/control.ts';
+import { prepare } from '../core/control/prepare.ts';
+import { type Log, logTo } from '../core/log.ts';
+import { catalogue } from '../plugins/catalogue.ts';
+import { modules } from './host.ts';
+
+/** The log of commands that run once: plain lines on standard error. */
+export const plainLog: Log = logTo((level, message) => {
+  if (level !== 'debug') process.stderr.write(`${level === 'warn' ? 'warning' : level}: ${message}\n`);
+});
+
+export function readSource(path: string | undefined): Promise<ConfigSource> {
+  return readConfigSource(path, modules);
+}
+
+export function resolveSource(
+  source: Pick<ConfigSource, 'file' | 'data'>,
+  shard: string | undefined,
+): Resolved {
+  return resolveConfig(source, { catalogue, shard });
+}
+
+/** Sets the plugins up without a network, and prints the config's warnings. */
+export function prepareOffline(resolve: () => Resolved): Control {
+  const { control, warnings } = prepare(resolve, { log: plainLog });
+  for (const warning of warnings) plainLog.warn(formatProblem(control.config.file, warning));
+  return control;
+}
+
+/** Reads a config and checks it fully. It leaves the warnings to whoever runs the config. */
+export async function loadConfig(
+  path: string | undefined,
+  shard?: string,
+): Promise<{ source: ConfigSource; config: Config }> {
+  const source = await readSource(path);
+  return { source, config: prepare(() => resolveSource(source, shard), { log: plainLog }).control.config };
+}

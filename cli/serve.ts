@@ -1,0 +1,72 @@
+// What `maglev run` does: a balancer's life, from its config to its signals.
+import type { ConfigSource } from '../core/config/load.ts';
+import { formatProblem } from '../core/config/problems.ts';
+import type { Resolved } from '../core/config/resolve.ts';
+import { prepare } from '../core/control/prepare.ts';
+import { messageOf } from '../core/errors.ts';
+import { Balancer } from '../core/run/balancer.ts';
+import { system } from '../linux/system.ts';
+import { readSource, resolveSource } from './load.ts';
+import { createLog } from './log.ts';
+
+export interface RunOptions {
+  readonly shard?: string;
+  readonly interface?: string;
+  readonly cpus?: readonly number[];
+}
+
+function resolveWith(source: ConfigSource, options: RunOptions): Resolved {
+  const resolved = resolveSource(source, options.shard);
+  const { config } = resolved;
+  const port =
+    options.interface === undefined
+      ? config.port
+      : ({ kind: 'interface', interface: options.interface, driver: 'af_packet' } as const);
+  return { ...resolved, config: { ...config, port, cpus: options.cpus ?? config.cpus } };
+}
+
+function nextStopSignal(): Promise<undefined> {
+  return new Promise((resolve) => {
+    const listener = (): void => resolve(undefined);
+    process.on('SIGTERM', listener).on('SIGINT', listener);
+  });
+}
+
+export async function serve(path: string | undefined, options: RunOptions): Promise<void> {
+  const source = await readSource(path);
+  const log = createLog();
+  const { control, warnings } = prepare(() => resolveWith(source, options), {
+    log,
+    live: true,
+    placement: system(),
+  });
+  for (const warning of warnings) log.warn(formatProblem(source.file, warning));
+
+  const stopSignal = nextStopSignal();
+  const balancer = new Balancer(control, { bundle: source.bundle, path: source.path }, log);
+  let reloads = balancer.start();
+  const started = reloads;
+  process.on('SIGHUP', () => {
+    reloads = reloads
+      .then(async () => {
+        const more = await control.reconfigure(resolveWith(await readSource(source.file), options));
+        for (const warning of more) log.warn(formatProblem(source.file, warning));
+        log.info('reloaded');
+      })
+      .catch((error) => log.error(`reload refused, and the old config goes on serving: ${messageOf(error)}`));
+  });
+  try {
+    await started;
+  } catch (error) {
+    await balancer.stop();
+    throw error;
+  }
+
+  let failure = await Promise.race([stopSignal, balancer.failed]);
+  // A second signal cuts the drain short.
+  failure ??= await Promise.race([balancer.drain().then(() => undefined), nextStopSignal(), balancer.failed]);
+  if (failure) log.error(failure.message);
+  log.info('stopped', { ...(await balancer.stop()) });
+  // A timer or socket that a plugin left open must not keep the process alive.
+  process.stderr.write('', () => process.exit(failure ? 1 : 0));
+}

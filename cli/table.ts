@@ -1,0 +1,66 @@
+import { Command } from 'commander';
+import type { Member, Vip } from '../core/config/model.ts';
+import { UserError } from '../core/errors.ts';
+import { columns } from './columns.ts';
+import { configArgument, jsonOption } from './options.ts';
+
+/** Looks in every shard, since a VIP's table is the same in each. */
+async function findVip(path: string | undefined, name: string): Promise<Vip> {
+  const { prepareOffline, readSource, resolveSource } = await import('./load.ts');
+  const { show, suggestion } = await import('../core/config/wording.ts');
+  const source = await readSource(path);
+  const { config } = prepareOffline(() => resolveSource(source, undefined));
+  const vips = [
+    ...config.vips,
+    ...config.shards.flatMap((shard) => resolveSource(source, shard).config.vips),
+  ];
+  const vip = vips.find((each) => each.name === name);
+  if (vip) return vip;
+  const advice =
+    vips.length > 0
+      ? suggestion(
+          name,
+          vips.map((each) => each.name),
+        )
+      : 'The config has none';
+  throw new UserError(`${source.file}: no VIP named ${show(name)}. ${advice}`);
+}
+
+async function printTable(path: string | undefined, options: { vip: string; json?: boolean }): Promise<void> {
+  const { lookupTable } = await import('../plugins/maglev/index.ts');
+  const vip = await findVip(path, options.vip);
+  const table = lookupTable(vip);
+  const counts = new Map<Member | undefined, number>();
+  for (const member of table) counts.set(member, (counts.get(member) ?? 0) + 1);
+  const backends = vip.members.map((member) => {
+    return {
+      name: member.name,
+      address: member.address.text,
+      weight: member.weight,
+      slots: counts.get(member) ?? 0,
+    };
+  });
+
+  if (options.json) {
+    const slots = table.flatMap((member) => member?.address.text ?? []);
+    process.stdout.write(`${JSON.stringify({ vip: vip.name, size: table.length, backends, slots })}\n`);
+    return;
+  }
+  const rows = backends.map(({ name, address, weight, slots }) => {
+    return [name, address, `${weight}`, `${slots}`, `${((100 * slots) / table.length).toFixed(2)}%`];
+  });
+  process.stdout.write(
+    `${vip.name}: ${table.length} slots\n${columns([['Backend', 'Address', 'Weight', 'Slots', 'Share'], ...rows])}`,
+  );
+  if (counts.has(undefined)) process.stdout.write('No backend has a weight, so new flows are dropped.\n');
+}
+
+export const tableCommand: Command = new Command('table')
+  .summary("print each backend's share of a VIP")
+  .description(
+    "Build a VIP's lookup table with every backend healthy, and print each backend's share. With --json it also lists every slot.",
+  )
+  .addArgument(configArgument())
+  .requiredOption('--vip <name>', 'the VIP, by its name in the config')
+  .addOption(jsonOption())
+  .action(printTable);
