@@ -7,6 +7,7 @@ import { packageRoot } from '../core/package-root.ts';
 import { buildCommand } from './build.ts';
 import { checkCommand } from './check.ts';
 import { endpointCommand } from './endpoint.ts';
+import { labCommand } from './lab.ts';
 import { replayCommand } from './replay.ts';
 import { runCommand } from './run.ts';
 import { tableCommand } from './table.ts';
@@ -20,7 +21,15 @@ const program = new Command('maglev')
   .version(version)
   .showHelpAfterError('Add --help for usage.');
 
-const commands = [runCommand, checkCommand, replayCommand, tableCommand, endpointCommand, buildCommand];
+const commands = [
+  runCommand,
+  checkCommand,
+  replayCommand,
+  tableCommand,
+  labCommand,
+  endpointCommand,
+  buildCommand,
+];
 for (const command of commands) program.addCommand(command.copyInheritedSettings(program));
 
 try {

@@ -90,6 +90,8 @@ export class Host {
     readonly name: string,
     /** The `nsenter` command that joins this host, from any process of the same user. */
     readonly enter: readonly string[],
+    /** The network's list of running commands. */
+    private readonly running: Set<ChildProcess>,
   ) {}
 
   /** Starts a command. Its `kill` signals the command itself. It dies with the network at the latest. */
@@ -97,12 +99,16 @@ export class Host {
     const { cwd = '.', env, stdio, foreground = false } = options;
     // Joining a mount namespace resets the working directory. Ctrl-C must not end nsenter early.
     const inside = ['env', '--default-signal=INT,QUIT', `--chdir=${resolve(cwd)}`, '--', ...command];
-    const child = spawn('env', ['--ignore-signal=INT,QUIT', ...this.enter, ...inside], {
+    // An nsenter that has stopped with its command must wake to reap it, or the network cannot end.
+    const wrapper = ['--ignore-signal=INT,QUIT', 'setpriv', '--pdeathsig=CONT', ...this.enter];
+    const child = spawn('env', [...wrapper, ...inside], {
       stdio,
       env: { ...hostEnvironment(), ...env },
       detached: !foreground,
     });
     aimSignalsAtCommand(child);
+    this.running.add(child);
+    child.once('exit', () => this.running.delete(child));
     return child;
   }
 

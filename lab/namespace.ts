@@ -86,6 +86,7 @@ export class Network {
   /** Resolves when the network is gone, for whatever reason. */
   readonly closed: Promise<void>;
   private readonly enter: readonly string[];
+  private readonly running = new Set<ChildProcess>();
   private lastIndex = 1000;
 
   constructor(
@@ -107,7 +108,7 @@ export class Network {
   /** A handle for the host of this name. It makes nothing: see `addHosts` and `apply`. */
   host(name: string): Host {
     if (!/^\w[\w.-]*$/.test(name)) throw new Error(`${JSON.stringify(name)} cannot name a host`);
-    return new Host(name, [...this.enter, `--net=${this.outside(namespaceFile(name))}`]);
+    return new Host(name, [...this.enter, `--net=${this.outside(namespaceFile(name))}`], this.running);
   }
 
   /** Makes hosts that have only loopback. Their IPv6 addresses work at once, with no wait for DAD. */
@@ -151,6 +152,7 @@ export class Network {
 
   /** Kills every process on every host, and removes the hosts. */
   async close(): Promise<void> {
+    for (const command of this.running) command.kill('SIGKILL');
     this.keeper.stdin?.destroy();
     await this.closed;
   }

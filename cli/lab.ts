@@ -1,0 +1,135 @@
+import { isatty } from 'node:tty';
+import { Command, InvalidArgumentError } from 'commander';
+import { messageOf, UserError } from '../core/errors.ts';
+import type { LogEntry } from '../lab/balancer.ts';
+import type { Lab } from '../lab/lab.ts';
+import { exitStatus } from '../lab/namespace.ts';
+import { MAX_BALANCERS } from '../lab/plan.ts';
+import { tour } from '../lab/tour.ts';
+import { configArgument, shardOption } from './options.ts';
+
+export interface RunLabOptions {
+  readonly configPath?: string;
+  readonly shard?: string;
+  readonly balancers?: number;
+  /** Runs on the client. Without one, the lab stays up until a signal ends it. */
+  readonly command?: readonly string[];
+}
+
+/** Milliseconds that a command has to end after SIGTERM. */
+const GRACE = 3000;
+
+function complain(message: string): void {
+  process.stderr.write(`${message}\n`);
+}
+
+function isRoutine({ level }: LogEntry): boolean {
+  return level === 'info' || level === 'debug';
+}
+
+/** SIGHUP reloads, unless it means that the terminal has gone. */
+function handleHangUp(lab: Lab, stop: () => void): void {
+  const terminal = [0, 1, 2].find((fd) => isatty(fd));
+  let reloading = Promise.resolve();
+  process.on('SIGHUP', () => {
+    if (terminal !== undefined && !isatty(terminal)) return stop();
+    reloading = reloading.then(async () => {
+      await lab.refresh().catch((error) => complain(messageOf(error)));
+      for (const balancer of lab.balancers) balancer.signal('SIGHUP');
+    });
+  });
+}
+
+/** Says so when a balancer ends unasked. Resolves when all have ended. */
+async function watchBalancers(lab: Lab, isExpected: () => boolean): Promise<void> {
+  const ends = lab.balancers.map(async ({ exited, host }) => {
+    const status = await exited;
+    if (!isExpected()) complain(`Balancer ${host.name} ended with status ${status}`);
+  });
+  await Promise.all(ends);
+}
+
+function runCommand(lab: Lab, command: readonly string[]): Promise<number> {
+  const child = lab.client.spawn(command, { stdio: 'inherit', foreground: true });
+  const stop = (): void => {
+    child.kill('SIGTERM');
+    setTimeout(() => child.kill('SIGKILL'), GRACE).unref();
+  };
+  process.on('SIGTERM', stop);
+  handleHangUp(lab, stop);
+  // A terminal sends these to the command itself.
+  const hasTerminal = [0, 1, 2].some((fd) => isatty(fd));
+  for (const signal of ['SIGINT', 'SIGQUIT'] as const)
+    process.on(signal, () => hasTerminal || child.kill(signal));
+  void watchBalancers(lab, () => child.exitCode !== null || child.signalCode !== null);
+  return exitStatus(child);
+}
+
+async function stayUp(lab: Lab): Promise<number> {
+  let isStopping = false;
+  const stop = (): void => {
+    // The first signal lets the balancers drain, and a second does not wait.
+    for (const balancer of lab.balancers) balancer.signal(isStopping ? 'SIGKILL' : 'SIGTERM');
+    isStopping = true;
+  };
+  process.on('SIGINT', stop).on('SIGTERM', stop);
+  handleHangUp(lab, stop);
+  const ended = watchBalancers(lab, () => isStopping);
+  process.stdout.write(await tour(lab));
+  await ended;
+  if (!isStopping) throw new UserError('The lab has stopped, since no balancer is left');
+  return 0;
+}
+
+/** Builds the lab, runs the command or stays up, tears down, and sets the exit status. */
+export async function runLab({ configPath, shard, balancers, command = [] }: RunLabOptions): Promise<void> {
+  const hasCommand = command.length > 0;
+  const { startLab } = await import('../lab/lab.ts');
+  let isUp = false;
+  const lab = await startLab({
+    config: configPath,
+    shard,
+    balancers,
+    onLog(name, line, entry) {
+      // A balancer that fails to start has its plain lines in the error.
+      if (entry.level === undefined ? !isUp : hasCommand && isRoutine(entry)) return;
+      complain(entry.level === undefined ? `${name}: ${line}` : JSON.stringify({ ...entry, balancer: name }));
+    },
+  });
+  isUp = true;
+  try {
+    process.exitCode = await (hasCommand ? runCommand(lab, command) : stayUp(lab));
+  } finally {
+    await lab.close();
+  }
+}
+
+function parseCount(text: string): number {
+  if (/^\d+$/.test(text.trim()) && Number(text) >= 1 && Number(text) <= MAX_BALANCERS) return Number(text);
+  throw new InvalidArgumentError(`Give a number from 1 to ${MAX_BALANCERS}.`);
+}
+
+export const labCommand: Command = new Command('lab')
+  .summary('try a config on a private network')
+  .description(
+    'Builds a private network of client, router, balancer and backend hosts around a config. It needs no root and has no route out.',
+  )
+  .usage('[options] [config] [-- command...]')
+  .addArgument(configArgument())
+  .argument('[command...]', 'runs on the client, and the lab exits with its status (default: stay up)')
+  .addOption(shardOption())
+  .option('--balancers <count>', 'how many balancers share the traffic by ECMP', parseCount, 1)
+  .addHelpText(
+    'after',
+    '\nExamples:\n  maglev lab\n  maglev lab -- curl -i http://203.0.113.10/\n  maglev lab my.config.ts --balancers 3 -- bash',
+  )
+  .action(async (_config, _command, options: { shard?: string; balancers: number }, self: Command) => {
+    // commander drops the "--", which is all that tells a command from a config.
+    const dashes = process.argv.indexOf('--');
+    const command = dashes < 0 ? [] : process.argv.slice(dashes + 1);
+    const [configPath, ...extra] = self.args.slice(0, self.args.length - command.length);
+    if (extra.length > 0) {
+      throw new UserError('maglev lab takes one config. Put -- before a command: maglev lab -- curl …');
+    }
+    await runLab({ ...options, configPath, command });
+  });
