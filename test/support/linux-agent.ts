@@ -1,4 +1,5 @@
 // Runs on a test host, and calls the functions that linux-remote.ts sends it.
+import { execFileSync } from 'node:child_process';
 import dgram from 'node:dgram';
 import { once } from 'node:events';
 import net from 'node:net';
@@ -7,6 +8,8 @@ import * as address from '../../core/address.ts';
 import { logTo } from '../../core/log.ts';
 import * as endpoint from '../../linux/endpoint.ts';
 import * as interfaces from '../../linux/interfaces.ts';
+import { KernelGuard } from '../../linux/kernel-guard.ts';
+import { NextHops } from '../../linux/next-hops.ts';
 import * as socket from '../../linux/socket.ts';
 import * as system from '../../linux/system.ts';
 import * as tun from '../../linux/tun.ts';
@@ -22,7 +25,10 @@ const scope = {
   ...socket,
   ...system,
   ...tun,
+  KernelGuard,
+  NextHops,
   dgram,
+  execFileSync,
   net,
   once,
   Worker,
