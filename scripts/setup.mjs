@@ -31,7 +31,7 @@ function needsNpmPackages() {
 /** Whether a source file under the folder was changed, added or removed after the given time. */
 function changedSince(time, folder) {
   return readdirSync(folder, { withFileTypes: true }).some((entry) => {
-    if (/^(\..*|node_modules|dist|docs|test|.*\.test\.ts)$/.test(entry.name)) return false;
+    if (/^(\..*|node_modules|dist|bench|docs|test|.*\.test\.ts)$/.test(entry.name)) return false;
     if (!entry.isDirectory() && !/\.(ts|mjs|json|html|css|js)$/.test(entry.name)) return false;
     const path = join(folder, entry.name);
     return lstatSync(path).ctimeMs > time || (entry.isDirectory() && changedSince(time, path));
