@@ -34,5 +34,5 @@ export {
   TcpFlag,
 } from './forward/wire.ts';
 export { defineKey, type Key } from './key.ts';
-export type { Log } from './log.ts';
+export type { Log, LogFields } from './log.ts';
 export { definePlugin, type Plugin } from './plugin.ts';

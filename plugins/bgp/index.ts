@@ -1,0 +1,90 @@
+import { type Config, definePlugin, type Log } from '../../core/index.ts';
+import { noRoutes } from './announced.ts';
+import { BfdTransport } from './bfd/transport.ts';
+import { checkPeers, checkRoutes } from './check.ts';
+import { systemClock } from './clock.ts';
+import { connect, siblingOf } from './connection.ts';
+import { optionsSchema, peerSettings, routerIdOf } from './options.ts';
+import type { PeerSettings, Surroundings } from './peer.ts';
+import { RouteTable } from './routes.ts';
+import { Speaker } from './speaker.ts';
+import { bgpStatus } from './status.ts';
+
+export { type BgpPeerStatus, type BgpStatus, bgpStatus } from './status.ts';
+
+const DEFAULT_DRAIN_TIME = 5000;
+
+function realSurroundings(log: Log): Surroundings {
+  let routerId: number | undefined;
+  return {
+    clock: systemClock,
+    log,
+    bfd: new BfdTransport(systemClock),
+    connect,
+    siblingOf,
+    // The first connection decides, since every peer must see the same ID.
+    defaultRouterId: (own) =>
+      (routerId ??= routerIdOf(own.find(({ family }) => family === 4) ?? own[0]) || 1),
+  };
+}
+
+/** Announces the VIPs that can serve to the routers, which spread packets over the balancers by ECMP. */
+export const bgp = definePlugin({
+  name: 'bgp',
+  options: optionsSchema,
+  reloadable: true,
+  control(controller) {
+    const { hooks, log } = controller;
+    const speaker = new Speaker(realSurroundings(log));
+    const derived = new WeakMap<Config, { peers: PeerSettings[]; table: RouteTable }>();
+    let phase: 'starting' | 'running' | 'draining' | 'stopped' = 'starting';
+    let serving = noRoutes;
+    let cancelDrain: (() => void) | undefined;
+
+    const settingsOf = (config: Config) => {
+      const options = controller.optionsIn(config);
+      const settings = derived.get(config) ?? {
+        peers: peerSettings(options),
+        table: new RouteTable(options),
+      };
+      derived.set(config, settings);
+      return settings;
+    };
+    const publish = (): void => {
+      if (phase === 'starting' || phase === 'stopped') return;
+      const routes = phase === 'running' && controller.forwarding ? serving : noRoutes;
+      speaker.update(settingsOf(controller.config).peers, routes);
+    };
+
+    controller.provide(bgpStatus, speaker);
+    hooks.check.tap('bgp', (config, report) => {
+      checkPeers(controller.optionsIn(config), controller.pathIn(config), report);
+      checkRoutes(config, settingsOf(config).table, report);
+    });
+    hooks.commit.tap('bgp', ({ config, vips }) => {
+      serving = settingsOf(config).table.serving(vips, serving);
+      publish();
+    });
+    hooks.forwarding.tap('bgp', publish);
+    hooks.start.tap('bgp', () => {
+      phase = 'running';
+      publish();
+    });
+    hooks.drain.tapPromise('bgp', async () => {
+      const announced = speaker.peers().some((peer) => peer.routes > 0);
+      const { drainTime = announced ? DEFAULT_DRAIN_TIME : 0 } = controller.optionsIn(controller.config);
+      phase = 'draining';
+      publish();
+      if (drainTime === 0) return;
+      log.info('draining', { seconds: drainTime / 1000 });
+      await new Promise<void>((resolve) => {
+        cancelDrain = systemClock.after(drainTime, resolve);
+      });
+    });
+    hooks.stop.tapPromise('bgp', () => {
+      phase = 'stopped';
+      cancelDrain?.();
+      return speaker.stop();
+    });
+  },
+});

@@ -1,0 +1,212 @@
+// Keeps a session with one router: connects, retries, and follows changes of its settings.
+import { isDeepStrictEqual } from 'node:util';
+import type { Address, Log, LogFields } from '../../core/index.ts';
+import { noRoutes, type Routes } from './announced.ts';
+import type { Policy } from './attributes.ts';
+import type { BfdSettings } from './bfd/session.ts';
+import type { BfdTransport } from './bfd/transport.ts';
+import { type Clock, jitter, Timer } from './clock.ts';
+import type { Connection, ConnectionEvents, ConnectionSettings } from './connection.ts';
+import { Notification, Reason } from './notification.ts';
+import { PeerBfd } from './peer-bfd.ts';
+import { type Offer, Session, type SessionHost, type SessionSettings } from './session.ts';
+import type { BgpPeerStatus } from './status.ts';
+
+const FIRST_RETRY = 100;
+const LONGEST_RETRY = 15_000;
+const CONNECT_TIMEOUT = 5000;
+/** A session that ends sooner than this counts as a failed attempt, so the delays go on growing. */
+const STABLE_AFTER = 10_000;
+
+export interface PeerSettings {
+  /** A change to this or the next needs a new session. */
+  readonly connection: ConnectionSettings;
+  readonly session: Omit<SessionSettings, 'routerId'> & { readonly routerId: number | undefined };
+  readonly policy: Policy;
+  /** At most one of each family. */
+  readonly nextHops: readonly Address[];
+  readonly bfd: (BfdSettings & { readonly multihop: boolean }) | undefined;
+}
+
+/** Everything that a peer needs from outside. */
+export interface Surroundings {
+  readonly clock: Clock;
+  readonly log: Log;
+  readonly bfd: Pick<BfdTransport, 'open' | 'close'>;
+  connect(settings: ConnectionSettings, events: ConnectionEvents): Connection;
+  /** An address of the other family on the same interface. */
+  siblingOf(local: Address): Address | undefined;
+  defaultRouterId(ownAddresses: readonly Address[]): number;
+}
+
+export class Peer {
+  readonly #world: Surroundings;
+  readonly #onEstablished: () => void;
+  /** The connect timeout, or the delay before the next attempt. */
+  readonly #timer: Timer;
+  readonly #bfd: PeerBfd;
+  #settings: PeerSettings;
+  #routes = noRoutes;
+  #connection: Connection | undefined;
+  #session: Session | undefined;
+  /** Our end of the latest connection, then its sibling if it has one. */
+  #ownAddresses: readonly Address[] = [];
+  #closing: Promise<unknown> = Promise.resolve();
+  #retry = FIRST_RETRY;
+  #establishedAt: number | undefined;
+  #since = Date.now();
+  #sessions = 0;
+  #lastError: BgpPeerStatus['lastError'];
+  /** The reasons that have been logged since the session was last up. */
+  readonly #logged = new Set<string>();
+  #stopped = false;
+
+  /** Starts to connect. */
+  constructor(settings: PeerSettings, world: Surroundings, onEstablished: () => void) {
+    this.#settings = settings;
+    this.#world = world;
+    this.#onEstablished = onEstablished;
+    this.#timer = new Timer(world.clock);
+    this.#bfd = new PeerBfd(world.bfd, world.log, {
+      pathFailed: (detail) => this.#session?.close(new Notification(Reason.bfdDown, { detail })),
+      cannotStart: (why) => this.#report('BFD cannot start', `BFD cannot start: ${why}`),
+    });
+    this.#connect();
+  }
+
+  status(): BgpPeerStatus {
+    const { connection, session, bfd } = this.#settings;
+    return {
+      address: connection.address.text,
+      port: connection.port,
+      asn: session.peerAsn,
+      state: this.#session?.state ?? (this.#connection ? 'connect' : 'idle'),
+      since: this.#since,
+      lastError: this.#lastError,
+      sessions: this.#sessions,
+      bfd: bfd && this.#bfd.state,
+      families: this.#session?.families ?? [],
+      routes: this.#session?.routes ?? 0,
+    };
+  }
+
+  /** Sends what has changed. The session is reset only for settings that it cannot change in flight. */
+  update(settings: PeerSettings, routes: Routes): void {
+    const old = this.#settings;
+    this.#settings = settings;
+    this.#routes = routes;
+    const offer = this.#offer();
+    const keepsSession =
+      isDeepStrictEqual([old.connection, old.session], [settings.connection, settings.session]) &&
+      (this.#session?.canCarry(offer) ?? true);
+    if (keepsSession) {
+      this.#session?.announce(offer);
+      if (settings !== old) this.#watchPath();
+      return;
+    }
+    this.#session?.close(new Notification(Reason.configurationChange));
+    this.#disconnect();
+    this.#watchPath();
+    this.#retry = FIRST_RETRY;
+    this.#retryLater();
+  }
+
+  /** Ends for good. Resolves when the peer has been told. */
+  async stop(reason: number): Promise<void> {
+    this.#stopped = true;
+    this.#session?.close(new Notification(reason));
+    this.#disconnect();
+    this.#bfd.close();
+    await this.#closing;
+  }
+
+  #connect(): void {
+    const { connection } = this.#settings;
+    this.#connection = this.#world.connect(connection, {
+      connected: (local) => this.#startSession(local),
+      data: (chunk) => this.#session?.receive(chunk),
+      drained: () => this.#session?.drained(),
+      failed: (why) => (this.#session ? this.#session.end(why) : this.#down(why)),
+    });
+    this.#timer.set(CONNECT_TIMEOUT, () => {
+      this.#down('the peer does not answer. Check its address, and password, multihop and ttlSecurity');
+    });
+  }
+
+  #startSession(local: Address): void {
+    this.#timer.clear();
+    const sibling = this.#world.siblingOf(local);
+    this.#ownAddresses = sibling ? [local, sibling] : [local];
+    const host: SessionHost = {
+      write: (bytes) => this.#connection?.write(bytes) ?? false,
+      established: () => this.#up(),
+      ended: (why) => this.#down(why),
+    };
+    const { session } = this.#settings;
+    const routerId = session.routerId ?? this.#world.defaultRouterId(this.#ownAddresses);
+    this.#session = new Session({ ...session, routerId }, this.#offer(), host, this.#world.clock);
+    this.#watchPath();
+  }
+
+  #offer(): Offer {
+    const candidates = [...this.#settings.nextHops, ...this.#ownAddresses];
+    const nextHops = [4, 6].flatMap((family) => candidates.find((hop) => hop.family === family) ?? []);
+    return { routes: this.#routes, policy: this.#settings.policy, nextHops };
+  }
+
+  /** BFD runs between the two ends of the BGP connection, so it waits for the first one. */
+  #watchPath(): void {
+    const { bfd, connection } = this.#settings;
+    const local = this.#ownAddresses.at(0);
+    if (bfd && local) this.#bfd.watch({ local, remote: connection.address, multihop: bfd.multihop }, bfd);
+    else this.#bfd.close();
+  }
+
+  #up(): void {
+    this.#establishedAt = this.#world.clock.now();
+    this.#since = Date.now();
+    this.#sessions++;
+    this.#logged.clear();
+    this.#world.log.info('BGP session is up', this.#fields({ families: this.#session?.families }));
+    this.#onEstablished();
+  }
+
+  #down(why: string): void {
+    const establishedAt = this.#establishedAt;
+    this.#disconnect();
+    if (this.#stopped) {
+      this.#world.log.info('BGP session closed', this.#fields({ reason: why }));
+      return;
+    }
+    if (establishedAt !== undefined) {
+      this.#since = Date.now();
+      if (this.#world.clock.now() - establishedAt >= STABLE_AFTER) this.#retry = FIRST_RETRY;
+    }
+    this.#report(establishedAt === undefined ? 'BGP session cannot start' : 'BGP session is down', why);
+    this.#retryLater();
+  }
+
+  #disconnect(): void {
+    this.#timer.clear();
+    if (this.#connection) this.#closing = this.#connection.close();
+    this.#connection = this.#session = this.#establishedAt = undefined;
+  }
+
+  #retryLater(): void {
+    this.#timer.set(this.#retry * jitter(this.#world.clock), () => this.#connect());
+    this.#retry = Math.min(2 * this.#retry, LONGEST_RETRY);
+  }
+
+  /** Logs each reason once, even when a failing peer goes back and forth between two. */
+  #report(event: string, reason: string): void {
+    this.#lastError = { message: reason, time: Date.now() };
+    if (this.#logged.has(reason)) return;
+    if (this.#logged.size === 16) this.#logged.clear();
+    this.#logged.add(reason);
+    this.#world.log.warn(event, this.#fields({ reason }));
+  }
+
+  #fields(more: LogFields): LogFields {
+    return { peer: this.#settings.connection.address.text, ...more };
+  }
+}

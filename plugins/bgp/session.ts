@@ -1,0 +1,200 @@
+// One BGP session, from an open TCP connection to its end (RFC 4271 section 8). It touches no socket.
+import type { Address } from '../../core/index.ts';
+import { Announced, type Routes } from './announced.ts';
+import { encodeAttributes, type Policy } from './attributes.ts';
+import { type Clock, jitter, Timer } from './clock.ts';
+import { encodeMessage, type Family, familyOf, type Message, MessageReader, MessageType } from './message.ts';
+import { describeNotification, Notification, Reason } from './notification.ts';
+import { type Agreement, decodeOpen, encodeOpen, negotiate, type Open } from './open.ts';
+import { checkUpdate } from './received-update.ts';
+
+/** How long a peer may take to send its OPEN. */
+const OPEN_TIMEOUT = 30_000;
+
+const KEEPALIVE = encodeMessage(MessageType.keepalive);
+
+export type SessionState = 'open-sent' | 'open-confirm' | 'established';
+
+const unexpectedIn: Readonly<Record<SessionState, number>> = {
+  'open-sent': Reason.unexpectedMessageInOpenSent,
+  'open-confirm': Reason.unexpectedMessageInOpenConfirm,
+  established: Reason.unexpectedMessageInEstablished,
+};
+
+export interface SessionSettings {
+  readonly asn: number;
+  readonly routerId: number;
+  readonly holdSeconds: number;
+  readonly peerAsn: number;
+}
+
+/** What the peer should have from us. */
+export interface Offer {
+  readonly routes: Routes;
+  readonly policy: Policy;
+  /** One for each family that the session offers. The families are fixed when it starts. */
+  readonly nextHops: readonly Address[];
+}
+
+export interface SessionHost {
+  /** Returns false if the connection has a backlog. Call `drained` when it is gone. */
+  write(bytes: Buffer): boolean;
+  established(): void;
+  /** The session is over, and the connection should be closed. */
+  ended(why: string): void;
+}
+
+export class Session {
+  readonly #settings: SessionSettings;
+  readonly #host: SessionHost;
+  readonly #clock: Clock;
+  readonly #open: Open;
+  readonly #reader = new MessageReader();
+  readonly #announced: Readonly<Record<Family, Announced>> = { 4: new Announced(), 6: new Announced() };
+  readonly #hold: Timer;
+  readonly #sendHold: Timer;
+  readonly #keepalive: Timer;
+  #offer: Offer;
+  #state: SessionState = 'open-sent';
+  #agreed: Agreement = { holdSeconds: 0, families: [], fourByteAsn: false };
+  #backlog = false;
+  #ended = false;
+
+  /** Sends our OPEN. */
+  constructor(settings: SessionSettings, offer: Offer, host: SessionHost, clock: Clock) {
+    this.#settings = settings;
+    this.#offer = offer;
+    this.#host = host;
+    this.#clock = clock;
+    this.#hold = new Timer(clock);
+    this.#sendHold = new Timer(clock);
+    this.#keepalive = new Timer(clock);
+    this.#open = { ...settings, families: offer.nextHops.map((hop) => hop.family), fourByteAsn: true };
+    this.#write(encodeOpen(this.#open));
+    this.#expectMessageWithin(OPEN_TIMEOUT);
+  }
+
+  get state(): SessionState {
+    return this.#state;
+  }
+
+  /** The families that both sides carry. */
+  get families(): readonly Family[] {
+    return this.#agreed.families;
+  }
+
+  /** How many routes the peer has from us. */
+  get routes(): number {
+    return this.#announced[4].count + this.#announced[6].count;
+  }
+
+  /** False if the offer has other families than our OPEN named, and so needs a new session. */
+  canCarry({ nextHops }: Offer): boolean {
+    const { families } = this.#open;
+    return nextHops.length === families.length && nextHops.every((hop) => families.includes(hop.family));
+  }
+
+  /** Sends what has changed, at once. */
+  announce(offer: Offer): void {
+    this.#offer = offer;
+    this.#sendUpdates();
+  }
+
+  receive(chunk: Buffer): void {
+    if (this.#ended) return;
+    let heard = false;
+    try {
+      for (const message of this.#reader.read(chunk)) {
+        this.#handle(message);
+        if (this.#ended) return;
+        heard = true;
+      }
+    } catch (error) {
+      if (!(error instanceof Notification)) throw error;
+      this.close(error);
+      return;
+    }
+    if (!heard) return;
+    this.#expectMessageWithin(1000 * this.#agreed.holdSeconds);
+    // Once for the chunk, so that a burst of refresh requests costs one answer.
+    this.#sendUpdates();
+  }
+
+  drained(): void {
+    this.#backlog = false;
+    this.#sendHold.clear();
+    this.#sendUpdates();
+  }
+
+  /** Tells the peer why, and ends. */
+  close(notification: Notification): void {
+    if (this.#ended) return;
+    this.#host.write(encodeMessage(MessageType.notification, notification.body));
+    this.end(`we sent: ${notification.message}`);
+  }
+
+  /** Ends without a word to the peer. */
+  end(why: string): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    for (const timer of [this.#hold, this.#sendHold, this.#keepalive]) timer.clear();
+    this.#host.ended(why);
+  }
+
+  #handle({ type, body }: Message): void {
+    const state = this.#state;
+    if (type === MessageType.notification) {
+      this.end(`the peer sent: ${describeNotification(body)}`);
+    } else if (state === 'open-sent' && type === MessageType.open) {
+      this.#agreed = negotiate(this.#open, decodeOpen(body), this.#settings.peerAsn);
+      this.#state = 'open-confirm';
+      this.#sendKeepalive();
+    } else if (state === 'open-confirm' && type === MessageType.keepalive) {
+      this.#state = 'established';
+      this.#host.established();
+    } else if (state !== 'established' || type === MessageType.open) {
+      throw new Notification(unexpectedIn[state], { data: [type] });
+    } else if (type === MessageType.update) {
+      checkUpdate(body, this.#agreed.fourByteAsn);
+    } else if (type === MessageType.routeRefresh) {
+      const family = familyOf(body.readUInt16BE(0), body[3]);
+      if (family) this.#announced[family].refresh();
+    }
+  }
+
+  /** 0 waits for ever. */
+  #expectMessageWithin(milliseconds: number): void {
+    if (milliseconds === 0) this.#hold.clear();
+    else this.#hold.set(milliseconds, () => this.close(new Notification(Reason.holdTimerExpired)));
+  }
+
+  #sendKeepalive(): void {
+    if (!this.#backlog) this.#write(KEEPALIVE);
+    const { holdSeconds } = this.#agreed;
+    if (holdSeconds === 0) return;
+    const interval = Math.max(1000, ((1000 * holdSeconds) / 3) * jitter(this.#clock));
+    this.#keepalive.set(interval, () => this.#sendKeepalive());
+  }
+
+  /** Behind a backlog, changes wait and merge. So a peer that does not read costs bounded memory. */
+  #sendUpdates(): void {
+    if (this.#state !== 'established' || this.#ended || this.#backlog) return;
+    const { routes, policy, nextHops } = this.#offer;
+    const { asn, peerAsn } = this.#settings;
+    const audience = { asn, internal: asn === peerAsn, fourByteAsn: this.#agreed.fourByteAsn };
+    const messages = nextHops
+      .filter((hop) => this.#agreed.families.includes(hop.family))
+      .flatMap((hop) =>
+        this.#announced[hop.family].update(routes, encodeAttributes(policy, audience, hop), hop),
+      );
+    if (messages.length > 0) this.#write(Buffer.concat(messages));
+  }
+
+  #write(bytes: Buffer): void {
+    this.#backlog = !this.#host.write(bytes);
+    if (!this.#backlog) return;
+    // A peer that talks but does not read would keep routes that we have withdrawn (RFC 9687).
+    const limit = Math.max(OPEN_TIMEOUT, 2000 * this.#agreed.holdSeconds);
+    this.#sendHold.set(limit, () => this.close(new Notification(Reason.sendHoldTimerExpired)));
+  }
+}

@@ -1,0 +1,150 @@
+import { expect, test } from 'vitest';
+import { parseAddress } from '../../core/index.ts';
+import {
+  KEEPALIVE,
+  ManualClock,
+  message,
+  messagesIn,
+  plainPolicy,
+  recordingLog,
+  routerOpen,
+  routes,
+} from './fixtures.ts';
+import { Speaker } from './speaker.ts';
+
+const local = parseAddress('10.0.0.2');
+const bfd = { interval: 200, multiplier: 3, multihop: false };
+
+function peer(address, { password, ...changes } = {}) {
+  return {
+    connection: { address: parseAddress(address), port: 179, hops: 1, ttlSecurity: false, password },
+    session: { asn: 65001, routerId: 2, holdSeconds: 30, peerAsn: 65000 },
+    policy: plainPolicy,
+    nextHops: [],
+    ...changes,
+  };
+}
+
+function start(...peers) {
+  const clock = new ManualClock();
+  const [lines, connections, links] = [[], [], []];
+  const connect = (_, events) => {
+    const connection = { ...events, time: clock.now(), written: [], closed: false };
+    connection.accept = () => {
+      events.connected(local);
+      events.data(Buffer.concat([routerOpen(), KEEPALIVE]));
+      connection.written.length = 0;
+    };
+    connections.push(connection);
+    return {
+      write: (bytes) => connection.written.push(...messagesIn(bytes)) > 0,
+      close: async () => Object.assign(connection, { closed: true }),
+    };
+  };
+  const open = (_path, _settings, changed) => {
+    const link = { changed, session: { state: 'up', configure() {} }, close: () => links.pop() };
+    links.push(link);
+    return link;
+  };
+  const world = { clock, log: recordingLog(lines), connect, siblingOf() {}, bfd: { open, close() {} } };
+  const speaker = new Speaker(world);
+  speaker.update(peers, routes('203.0.113.10'));
+  lines.length = 0;
+  const waitForAttempt = () => {
+    const [count, from] = [connections.length, clock.now()];
+    while (connections.length === count) clock.advance(100);
+    return connections.at(-1).time - from;
+  };
+  return { clock, speaker, lines, connections, links, waitForAttempt };
+}
+
+test.each([
+  ['the connection', (attempt) => attempt.failed('refused'), 'refused'],
+  [
+    'our OPEN',
+    (attempt) => {
+      attempt.connected(local);
+      attempt.data(Buffer.concat([routerOpen(), message(3, '0202')]));
+    },
+    'the peer sent: bad peer AS (2/2)',
+  ],
+])('a peer that refuses %s gets growing delays and one log line', (_, refuse, reason) => {
+  const { speaker, lines, connections, waitForAttempt } = start(peer('10.0.0.1'));
+  const delays = Array.from({ length: 10 }, () => {
+    refuse(connections.at(-1));
+    return waitForAttempt();
+  });
+  expect(delays).toEqual([100, 200, 400, 800, 1600, 3200, 6400, 12_800, 15_000, 15_000]);
+  expect(speaker.peers()).toMatchObject([{ state: 'connect', sessions: 0, lastError: { message: reason } }]);
+  expect(lines).toEqual([{ message: 'BGP session cannot start', peer: '10.0.0.1', reason }]);
+});
+
+test('delays start short again only after a session that lasted', () => {
+  const { clock, connections, waitForAttempt } = start(peer('10.0.0.1'));
+  const delays = [0, 0, 0, 20_000].map((lifetime) => {
+    connections.at(-1).accept();
+    clock.advance(lifetime);
+    connections.at(-1).failed('closed');
+    return waitForAttempt();
+  });
+  expect(delays).toEqual([100, 200, 400, 100]);
+});
+
+test('a connection that gets no answer is given up', () => {
+  const { speaker, connections, waitForAttempt } = start(peer('10.0.0.1'));
+  expect(waitForAttempt()).toBe(5100);
+  expect(connections[0].closed).toBe(true);
+  expect(speaker.peers()[0].lastError.message).toMatch(/does not answer/);
+});
+
+test('a reload touches only the sessions that it must', () => {
+  const { speaker, connections, clock } = start(...[1, 2, 3, 4].map((i) => peer(`10.0.1.${i}`)));
+  for (const connection of connections) connection.accept();
+  const peers = [
+    peer('10.0.1.1', { bfd }),
+    peer('10.0.1.2', { policy: { ...plainPolicy, med: 5 } }),
+    peer('10.0.1.3', { password: 'new' }),
+    peer('10.0.1.5'),
+  ];
+  speaker.update(peers, routes('203.0.113.10'));
+  const [same, changed, reset, removed] = connections;
+  expect([same.written, same.closed]).toEqual([[], false]);
+  expect([changed.written.map((sent) => sent[18]), changed.closed]).toEqual([[2], false]);
+  expect([reset.written, reset.closed]).toEqual([[message(3, '0606')], true]);
+  expect([removed.written, removed.closed]).toEqual([[message(3, '0603')], true]);
+  clock.advance(100);
+  expect(speaker.peers().map(({ state }) => state)).toEqual([
+    'established',
+    'established',
+    'connect',
+    'connect',
+  ]);
+  expect(connections).toHaveLength(6);
+});
+
+test('a failed BFD path ends the session, and a shut-down one does not', () => {
+  const { connections, links } = start(peer('10.0.0.1', { bfd }));
+  connections[0].accept();
+  links[0].changed({ state: 'down' });
+  expect(connections[0].closed).toBe(false);
+  links[0].changed({ state: 'down', failure: 'no packet for 600 ms' });
+  expect(connections[0].written).toEqual([message(3, '060a')]);
+});
+
+test('routes that no session can carry are warned about once, and a next hop for them resets the session', () => {
+  const { speaker, connections, lines } = start(peer('10.0.0.1'));
+  connections[0].accept();
+  speaker.update([peer('10.0.0.1')], routes('2001:db8:f::1'));
+  speaker.update([peer('10.0.0.1')], routes('2001:db8:f::2'));
+  expect(lines.filter((line) => line.message.includes('IPv6 nextHop'))).toHaveLength(1);
+  speaker.update([peer('10.0.0.1', { nextHops: [parseAddress('2001:db8::2')] })], routes('2001:db8:f::2'));
+  expect(connections[0].written.at(-1)).toEqual(message(3, '0606'));
+});
+
+test('stopping sends Cease and leaves nothing behind', async () => {
+  const { speaker, connections, clock, links } = start(peer('10.0.0.1', { bfd }), peer('10.0.0.3'));
+  connections[0].accept();
+  await speaker.stop();
+  expect(connections).toMatchObject([{ written: [message(3, '0602')], closed: true }, { closed: true }]);
+  expect([clock.timers, links]).toEqual([0, []]);
+});
