@@ -6,6 +6,7 @@ import { prepare } from '../core/control/prepare.ts';
 import { messageOf } from '../core/errors.ts';
 import { Balancer } from '../core/run/balancer.ts';
 import { system } from '../linux/system.ts';
+import { runLab } from './lab.ts';
 import { readSource, resolveSource } from './load.ts';
 import { createLog } from './log.ts';
 
@@ -40,6 +41,7 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
     live: true,
     placement: system(),
   });
+  if (control.config.port?.kind === 'lab') return runLab({ configPath: source.path, shard: options.shard });
   for (const warning of warnings) log.warn(formatProblem(source.file, warning));
 
   const stopSignal = nextStopSignal();

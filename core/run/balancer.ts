@@ -45,7 +45,7 @@ export class Balancer {
   ) {
     const { threads, setups, config } = control;
     this.cpus = chooseCpus(config);
-    this.port = openConfiguredPort(control, this.cpus[0]);
+    this.port = openConfiguredPort(control, this.cpus[0], log);
     const { addonPath, hasKernel, dpdk } = this.port;
     const common = {
       threads: threads.count,

@@ -7,6 +7,8 @@ import { ConfigError } from '../config/problems.ts';
 import type { Control } from '../control/control.ts';
 import { fixedLink, type Link } from '../control/link.ts';
 import { MAX_MTU } from '../forward/exchange.ts';
+import type { Log } from '../log.ts';
+import { KernelLink } from './kernel-link.ts';
 
 export interface OpenPort {
   readonly dpdk: DpdkAddon;
@@ -24,7 +26,7 @@ function refuse(config: Config, key: string, message: string): never {
 }
 
 /** Starts DPDK and opens the config's port. */
-export function openConfiguredPort(control: Control, cpu: number): OpenPort {
+export function openConfiguredPort(control: Control, cpu: number, log: Log): OpenPort {
   const { config, queues, threads } = control;
   const { port } = config;
   if (!port || port.kind === 'lab') {
@@ -33,7 +35,7 @@ export function openConfiguredPort(control: Control, cpu: number): OpenPort {
   // Some virtual devices stand on a Linux interface, and name it so.
   const name = port.kind === 'interface' ? port.interface : /,iface=([^,]+)/.exec(port.vdev)?.[1];
   const ownMtu = name === undefined ? undefined : readInterface(name).mtu;
-  if (!config.nextHopMac) {
+  if (name === undefined && !config.nextHopMac) {
     refuse(
       config,
       'nextHopMac',
@@ -54,15 +56,16 @@ export function openConfiguredPort(control: Control, cpu: number): OpenPort {
   const mtu = Math.min(ownMtu ?? config.mtu ?? 0, MAX_MTU);
   const { hugePages } = openPort(dpdk, { device, threads: threads.count, queues, mtu, cpu });
 
-  const kernel = name === undefined ? undefined : readInterface(name);
+  const kernel = name === undefined ? undefined : new KernelLink(name, config.shard, log, control.rebuild);
   return {
     dpdk,
     addonPath,
-    link: fixedLink(kernel ?? { ...dpdk.readDevice(), addresses: [] }),
+    link: kernel ?? fixedLink({ ...dpdk.readDevice(), addresses: [] }),
     hasKernel: kernel !== undefined,
     hugePages,
     isUp: () => (kernel ?? dpdk.readDevice()).up,
     close() {
+      kernel?.close();
       return dpdk.closePort();
     },
   };
