@@ -45,7 +45,10 @@ export function allocateTable(
   allocate: (length: number) => Int32Array,
 ): TableMemory {
   const bucketWords = 1 + ENTRIES * entryWordsOf(family);
-  const buckets = Math.max(1, Math.floor((capacity * (family === 4 ? 8 : 16)) / bucketWords));
+  const buckets = Math.max(
+    Math.ceil(capacity / ENTRIES),
+    Math.floor((capacity * (family === 4 ? 8 : 16)) / bucketWords),
+  );
   return { family, capacity, buckets: allocate(buckets * bucketWords), versions: allocate(VERSIONS), secret };
 }
 
