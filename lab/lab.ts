@@ -269,9 +269,6 @@ export async function startLab(options: LabOptions): Promise<Lab> {
   checkBuildable(configs);
   const plan = new AddressPlan(configs);
   const wide = Math.max(WIDE_MTU, ...configs.map((config) => config.mtu ?? 0));
-  // Once here, or every host would compile them at the same time.
-  compileSystemAddon();
-  if (options.start !== false) compileDpdkAddon();
   const network = await createNetwork();
   const topology = new Topology(network, plan, {
     client: 1500,
@@ -281,6 +278,9 @@ export async function startLab(options: LabOptions): Promise<Lab> {
   });
   const lab = new Lab(network, topology, options);
   try {
+    // Once here, or every host would compile them at the same time.
+    compileSystemAddon();
+    if (options.start !== false) compileDpdkAddon();
     await lab.build(clusters, loaded);
   } catch (error) {
     await lab.close();

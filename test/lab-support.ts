@@ -66,20 +66,21 @@ export async function captureSent(lab: Lab, balancer: LabBalancer, action: () =>
   await mark('0e0d17');
   dumpcap.kill();
   await once(dumpcap, 'close');
-  const input = Buffer.concat(chunks);
+  const file = join(mkdtempSync(join(folder, 'capture-')), 'sent.pcapng');
+  writeFileSync(file, Buffer.concat(chunks));
   const checks = ['ip', 'tcp', 'udp'].flatMap((protocol) => ['-o', `${protocol}.check_checksum:TRUE`]);
   return (filter: string, ...fields: string[]): string[] => {
     const options = [
       '-n',
       '-r',
-      '-',
+      file,
       ...checks,
       '-Y',
       filter,
       '-Tfields',
       ...fields.flatMap((f) => ['-e', f]),
     ];
-    const output = execFileSync('tshark', options, { input, encoding: 'utf8', stdio: 'pipe' });
+    const output = execFileSync('tshark', options, { encoding: 'utf8', stdio: 'pipe' });
     return output.split('\n').filter(Boolean);
   };
 }
