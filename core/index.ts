@@ -23,6 +23,7 @@ export type { Build, Controller, Plan, PlannedPool, PlannedVip } from './control
 export { UserError } from './errors.ts';
 export { flowHash, HashFields, hashBytes } from './flow-hash.ts';
 export type { Batch, Clock, Counter, DropReason, Gauge, Generation, Pipeline } from './forward/api.ts';
+export { onesSum } from './forward/checksum.ts';
 export { Flag, NO_TUNNEL, NONE, Stage, Standing } from './forward/constants.ts';
 export {
   EtherType,
@@ -32,6 +33,7 @@ export {
   Ipv4Field,
   Ipv6Field,
   TcpFlag,
+  TTL,
 } from './forward/wire.ts';
 export { defineKey, type Key } from './key.ts';
 export type { Log, LogFields } from './log.ts';

@@ -62,21 +62,25 @@ export const unwrapGue: Unwrap = (payload) => {
   return innerPacket(payload, 4 + 4 * payload[0], PROTOCOLS[payload[1]]);
 };
 
-/** Carries the outer header's congestion mark inward (RFC 6040, figure 4). False means: drop the packet. */
-export function mergeEcn(packet: Buffer, outerTrafficClass: number): boolean {
+/**
+ * Carries the outer header's congestion mark to the packet at `at` (RFC 6040, figure 4). False means: drop
+ * the packet. Packet threads call this too, so it must not allocate.
+ */
+export function mergeEcn(bytes: Uint8Array, outerTrafficClass: number, at = 0): boolean {
   const outer = outerTrafficClass & 3;
   if (outer !== CE && outer !== ECT_1) return true;
-  const isIpv4 = packet[0] >> 4 === 4;
+  const isIpv4 = bytes[at] >> 4 === 4;
   const shift = isIpv4 ? 0 : 4;
-  const inner = (packet[1] >> shift) & 3;
+  const inner = (bytes[at + 1] >> shift) & 3;
   if (inner === NOT_ECT) return outer !== CE;
   if (inner === CE || inner === outer) return true;
-  const before = packet.readUInt16BE(0);
-  packet[1] ^= (inner ^ outer) << shift;
+  bytes[at + 1] ^= (inner ^ outer) << shift;
   if (isIpv4) {
     // RFC 1624, equation 3.
-    const sum = (packet.readUInt16BE(10) ^ 0xffff) + (before ^ 0xffff) + packet.readUInt16BE(0);
-    packet.writeUInt16BE(fold(sum) ^ 0xffff, 10);
+    const stored = (bytes[at + 10] << 8) | bytes[at + 11];
+    const checksum = ~fold((stored ^ 0xffff) + (inner ^ 0xffff) + outer);
+    bytes[at + 10] = checksum >> 8;
+    bytes[at + 11] = checksum;
   }
   return true;
 }

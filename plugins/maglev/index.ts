@@ -101,6 +101,11 @@ export const maglev = definePlugin({
   forward,
 });
 
+/** What a VIP's `hash` key selects, for plugins that place its flows elsewhere. */
+export function hashFieldsOf(vip: Vip): HashFields {
+  return FIELDS[hash.of(vip)];
+}
+
 /** A VIP's table with every backend healthy. A slot is unset only if no backend has a weight. */
 export function lookupTable(vip: Vip): (Member | undefined)[] {
   const size = tableSize.of(vip);
