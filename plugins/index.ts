@@ -1,4 +1,5 @@
 export { type BgpPeerStatus, type BgpStatus, bgp, bgpStatus } from './bgp/index.ts';
 export { conntrack } from './conntrack/index.ts';
 export { maglev } from './maglev/index.ts';
+export { tunnels } from './tunnels/index.ts';
 export { vipMatch } from './vip-match/index.ts';

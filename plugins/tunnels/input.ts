@@ -1,0 +1,165 @@
+// Opens the GRE and IP-in-IP tunnels that end at this balancer.
+import {
+  type Build,
+  defineKey,
+  EtherType,
+  Flag,
+  HeaderBytes,
+  IpProtocol,
+  Ipv4Field,
+  Ipv6Field,
+  NONE,
+  onesSum,
+  type Pipeline,
+  type Prefix,
+  parsePrefix,
+  Stage,
+} from '../../core/index.ts';
+import { mergeEcn } from '../../linux/decapsulate.ts';
+import { FOREIGN, type Matcher, matcherOf } from '../vip-match/index.ts';
+import { declareExpiry, spendHop } from './hop.ts';
+import { buildPrefixSet, holds } from './prefix-set.ts';
+
+/** Masks of GRE's first 16 bits (RFC 1701, 2784 and 2890). */
+enum Gre {
+  checksum = 0x8000,
+  key = 0x2000,
+  sequence = 0x1000,
+  /** The low two bits of recursion control, which are `Flag.redirected` and `Flag.crossed`. */
+  marks = 0x0300,
+  /** Source routing, the top bit of recursion control, and the version. */
+  refused = 0x4c07,
+}
+const MARKS_SHIFT = 8;
+const MAC_PAIR_BYTES = 12;
+
+interface Ends {
+  /** This balancer's tunnel addresses. */
+  readonly own: Int32Array;
+  /** Where tunnels may come from. */
+  readonly accepted: Int32Array;
+}
+const ends = defineKey<Ends>('tunnels.input');
+
+export function buildInput(build: Build, accepted: readonly Prefix[]): void {
+  const setOf = (prefixes: readonly Prefix[]): Int32Array =>
+    buildPrefixSet(prefixes, (length) => build.allocate(length));
+  build.set(ends, {
+    own: setOf(build.sources.map(({ text }) => parsePrefix(text))),
+    accepted: setOf(accepted),
+  });
+}
+
+function isTunnel(protocol: number): boolean {
+  return protocol === IpProtocol.gre || protocol === IpProtocol.ipv4 || protocol === IpProtocol.ipv6;
+}
+
+export function openTunnels(pipeline: Pipeline): void {
+  const { batch } = pipeline;
+  const { bytes, view, offset, length, network, transport, ipLength } = batch;
+  const { family, protocol, source, destination, flags } = batch;
+  const opened = pipeline.counter('opened', 'Packets taken out of a tunnel');
+  const unlisted = pipeline.dropReason('tunnel-unlisted-source', 'A tunnel from an address not in accept');
+  const fragmented = pipeline.dropReason('tunnel-fragmented', 'A tunnel whose outer packet is a fragment');
+  const badHeader = pipeline.dropReason('tunnel-bad-header', 'Bad GRE, or a tunnel that holds no IP packet');
+  const nested = pipeline.dropReason('tunnel-nested', 'A tunnel inside a tunnel');
+  const noVip = pipeline.dropReason('tunnel-no-vip', "The packet in a tunnel is not to a VIP's address");
+  const loop = pipeline.dropReason('tunnel-loop', 'This balancer sent it to a backend, and it came back');
+  const congested = pipeline.dropReason('tunnel-congestion', 'A congestion mark that the packet cannot take');
+  const expired = declareExpiry(pipeline);
+
+  const innerDestination = new Int32Array(4);
+  let current: Ends;
+  let matcher: Matcher | undefined;
+  pipeline.hooks.generation.tap('tunnels-input', (generation) => {
+    current = generation.get(ends) as Ends;
+    matcher = matcherOf(generation);
+  });
+
+  function isVip(addressFamily: number, words: Int32Array, at: number): boolean {
+    return matcher !== undefined && matcher.match(addressFamily, words, at, 0) !== FOREIGN;
+  }
+
+  /** Where the inner IP header starts, or `NONE` unless it is there and of the family that is promised. */
+  function findInner(i: number): number {
+    const end = network[i] + ipLength[i];
+    let at = transport[i];
+    let isIpv4 = protocol[i] === IpProtocol.ipv4;
+    if (protocol[i] === IpProtocol.gre) {
+      if (end - at < HeaderBytes.gre) return NONE;
+      const bits = view.getUint16(at);
+      const type = view.getUint16(at + 2);
+      if ((bits & Gre.refused) !== 0 || (type !== EtherType.ipv4 && type !== EtherType.ipv6)) return NONE;
+      isIpv4 = type === EtherType.ipv4;
+      at += HeaderBytes.gre;
+      if ((bits & Gre.checksum) !== 0) at += 4;
+      if ((bits & Gre.key) !== 0) at += 4;
+      if ((bits & Gre.sequence) !== 0) at += 4;
+    }
+    if (end - at < (isIpv4 ? HeaderBytes.ipv4 : HeaderBytes.ipv6)) return NONE;
+    return bytes[at] >> 4 === (isIpv4 ? 4 : 6) ? at : NONE;
+  }
+
+  function carriesVipPacket(i: number): boolean {
+    const inner = (flags[i] & Flag.laterFragment) === 0 ? findInner(i) : NONE;
+    if (inner === NONE) return false;
+    const innerFamily = bytes[inner] >> 4;
+    const address = inner + (innerFamily === 4 ? Ipv4Field.destination : Ipv6Field.destination);
+    const words = innerFamily === 4 ? 1 : 4;
+    for (let w = 0; w < words; w++) innerDestination[w] = view.getInt32(address + 4 * w);
+    return isVip(innerFamily, innerDestination, 0);
+  }
+
+  /** Makes the inner packet the frame's own, and reads it. Returns false if that removed it. */
+  function unwrap(i: number, inner: number): boolean {
+    const frame = inner - HeaderBytes.ethernet;
+    bytes.copyWithin(frame, offset[i], offset[i] + MAC_PAIR_BYTES);
+    view.setUint16(inner - 2, bytes[inner] >> 4 === 4 ? EtherType.ipv4 : EtherType.ipv6);
+    length[i] = network[i] + ipLength[i] - frame;
+    offset[i] = frame;
+    return pipeline.parse(i);
+  }
+
+  function open(i: number): void {
+    const inner = findInner(i);
+    const bits = inner !== NONE && protocol[i] === IpProtocol.gre ? view.getUint16(transport[i]) : 0;
+    const carried = network[i] + ipLength[i] - transport[i];
+    if (inner === NONE || ((bits & Gre.checksum) !== 0 && onesSum(view, transport[i], carried) !== 0xffff)) {
+      batch.drop(i, badHeader);
+      return;
+    }
+    const marks = (bits & Gre.marks) >> MARKS_SHIFT;
+    const isOwn = marks === 0 && holds(current.own, family[i], source, 4 * i);
+    const trafficClass = view.getUint16(network[i]) >> (family[i] === 4 ? 0 : 4);
+    if (!unwrap(i, inner)) return;
+
+    if (isTunnel(protocol[i])) batch.drop(i, nested);
+    else if (matcher !== undefined && !isVip(family[i], destination, 4 * i)) batch.drop(i, noVip);
+    else if (isOwn) batch.drop(i, loop);
+    else if (!mergeEcn(bytes, trafficClass, inner)) batch.drop(i, congested);
+    // Marks bound a packet's way between balancers. A tunnel with none may come from a router, or from a
+    // balancer that takes this one for a backend, and only the TTL bounds that.
+    else if (marks === 0 && !spendHop(batch, i)) batch.drop(i, expired);
+    else {
+      batch.flag(i, marks);
+      opened.add(1);
+    }
+  }
+
+  function receive(i: number): void {
+    const isToHost = holds(current.own, family[i], destination, 4 * i);
+    if (!isToHost && !isVip(family[i], destination, 4 * i)) return;
+    if (!holds(current.accepted, family[i], source, 4 * i)) {
+      // The host may have tunnels of its own.
+      if (isToHost && !carriesVipPacket(i)) batch.pass(i, unlisted);
+      else batch.drop(i, unlisted);
+    } else if ((flags[i] & Flag.fragment) !== 0) batch.drop(i, fragmented);
+    else open(i);
+  }
+
+  pipeline.hooks.rx.tap({ name: 'tunnels-input', stage: Stage.decap }, () => {
+    if (!batch.any(Flag.portless)) return;
+    const { size } = batch;
+    for (let i = 0; i < size; i++) if (isTunnel(protocol[i])) receive(i);
+  });
+}

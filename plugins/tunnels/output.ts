@@ -1,0 +1,137 @@
+// The ways to a backend other than the core's GRE.
+import {
+  type Build,
+  defineKey,
+  EtherType,
+  Flag,
+  HeaderBytes,
+  IpProtocol,
+  NO_TUNNEL,
+  NONE,
+  type Pipeline,
+  Stage,
+} from '../../core/index.ts';
+import { GUE_BYTES, isGue, protocolFor, writeGue } from './gue.ts';
+import { declareExpiry, spendHop } from './hop.ts';
+import { encap } from './keys.ts';
+
+enum Kind {
+  gre = 0,
+  ipip = 1,
+  gue = 2,
+  l2 = 3,
+}
+const KINDS = { gre: Kind.gre, ipip: Kind.ipip, gue: Kind.gue, l2: Kind.l2 };
+
+/** Words of a backend that is reached with no tunnel. */
+enum Neighbour {
+  /** 1 if its MAC is known. */
+  known = 0,
+  /** Destination and source MAC: three big-endian words. */
+  macs = 1,
+  words = 4,
+}
+
+interface Encaps {
+  /** By VIP id. */
+  readonly kinds: Int32Array;
+  /** By backend id. It ends with the last one that is known. */
+  readonly neighbours: Int32Array;
+  readonly guePort: number;
+}
+/** Unset if every VIP uses GRE. */
+const encaps = defineKey<Encaps>('tunnels.encaps');
+
+async function buildNeighbours(build: Build): Promise<Int32Array> {
+  const direct = build.vips.filter(({ config }) => encap.of(config) === 'l2');
+  const macs = new Map<number, Buffer>();
+  let limit = 0;
+  for (const members of new Set(direct.map((vip) => vip.members))) {
+    for (const { address } of members) {
+      const mac = build.neighbourMac(address);
+      if (!mac) continue;
+      const id = build.backendId(address);
+      macs.set(id, Buffer.concat([mac, build.mac]));
+      limit = Math.max(limit, id + 1);
+      await build.pace();
+    }
+  }
+  const neighbours = build.allocate(limit * Neighbour.words);
+  for (const [id, pair] of macs) {
+    neighbours.set([1, pair.readInt32BE(0), pair.readInt32BE(4), pair.readInt32BE(8)], id * Neighbour.words);
+  }
+  return neighbours;
+}
+
+export async function buildOutput(build: Build, guePort: number): Promise<void> {
+  if (build.vips.every(({ config }) => encap.of(config) === 'gre')) return;
+  const kinds = build.allocate(build.vipLimit);
+  for (const { id, config } of build.vips) kinds[id] = KINDS[encap.of(config)];
+  build.set(encaps, { kinds, neighbours: await buildNeighbours(build), guePort });
+}
+
+export function writeTunnels(pipeline: Pipeline): void {
+  const { batch } = pipeline;
+  const { view, offset, length, network, ipLength, family, flags, vip, backend, tunnelBytes } = batch;
+  const notOnLink = pipeline.dropReason('not-on-link', 'An l2 backend is off the link, or does not answer');
+  const nested = pipeline.dropReason('tunnel-nested');
+  const tooBig = pipeline.dropReason('too-big');
+  const expired = declareExpiry(pipeline);
+  let current: Encaps | undefined;
+  pipeline.hooks.generation.tap('tunnels-output', (generation) => {
+    current = generation.get(encaps);
+  });
+
+  /** It reads no column of this plugin's own, so that the pieces of a split packet get the same answer. */
+  function kindOf(i: number, kinds: Int32Array): Kind {
+    if (vip[i] === NONE || backend[i] === NONE) return Kind.gre;
+    return (flags[i] & (Flag.toBalancer | Flag.framed)) === 0 ? kinds[vip[i]] : Kind.gre;
+  }
+
+  pipeline.hooks.encap.tap({ name: 'tunnels-size', stage: Stage.fit - 50 }, () => {
+    if (current === undefined) return;
+    const { kinds } = current;
+    const { size } = batch;
+    for (let i = 0; i < size; i++) {
+      const kind = kindOf(i, kinds);
+      if (kind === Kind.gre) continue;
+      if (kind === Kind.ipip) tunnelBytes[i] = 0;
+      else if (kind === Kind.l2) tunnelBytes[i] = NO_TUNNEL;
+      // GUE to a backend that is itself a UDP VIP would come round again, in one more tunnel each time.
+      else if (isGue(batch, i)) batch.drop(i, nested);
+      else tunnelBytes[i] = GUE_BYTES;
+    }
+  });
+
+  function frameDirectly(i: number, neighbours: Int32Array): void {
+    const n = backend[i] * Neighbour.words;
+    if (n >= neighbours.length || neighbours[n + Neighbour.known] === 0) batch.drop(i, notOnLink);
+    else if (ipLength[i] > pipeline.generation.mtu) batch.drop(i, tooBig);
+    // The frame has no room for a mark, so only the TTL ends a loop between two balancers.
+    else if (!spendHop(batch, i)) batch.drop(i, expired);
+    else {
+      const frame = network[i] - HeaderBytes.ethernet;
+      for (let w = 0; w < 3; w++) view.setInt32(frame + 4 * w, neighbours[n + Neighbour.macs + w]);
+      view.setUint16(network[i] - 2, family[i] === 4 ? EtherType.ipv4 : EtherType.ipv6);
+      offset[i] = frame;
+      length[i] = HeaderBytes.ethernet + ipLength[i];
+      batch.flag(i, Flag.framed);
+    }
+  }
+
+  pipeline.hooks.encap.tap({ name: 'tunnels-wrap', stage: Stage.wrap }, () => {
+    if (current === undefined) return;
+    const { kinds, neighbours, guePort } = current;
+    const seed = pipeline.generation.hashSeed;
+    const { size } = batch;
+    for (let i = 0; i < size; i++) {
+      const kind = kindOf(i, kinds);
+      if (kind === Kind.ipip) pipeline.wrap(i, protocolFor(family[i]));
+      else if (kind === Kind.l2) frameDirectly(i, neighbours);
+      else if (kind === Kind.gue) {
+        const gap = pipeline.wrap(i, IpProtocol.udp);
+        if (gap !== NONE) writeGue(batch, i, gap, guePort, seed);
+      }
+    }
+  });
+}
