@@ -2,11 +2,12 @@ import type { Catalogue } from '../core/config/resolve.ts';
 import { bgp } from './bgp/index.ts';
 import { conntrack } from './conntrack/index.ts';
 import { maglev } from './maglev/index.ts';
+import { quic } from './quic/index.ts';
 import { tunnels } from './tunnels/index.ts';
 import { vipMatch } from './vip-match/index.ts';
 
 /** The plugins that ship with the package. The standard ones are on unless a config disables them. */
 export const catalogue: Catalogue = {
   standard: [vipMatch, conntrack, maglev, tunnels],
-  optional: [bgp],
+  optional: [bgp, quic],
 };
