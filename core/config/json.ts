@@ -39,7 +39,7 @@ export function parseJson(text: string, file: string): unknown {
       },
       onError(code, offset, length) {
         const name = printParseErrorCode(code);
-        if (offset + length >= text.trimEnd().length && open.length > 0) {
+        if (offset + length >= text.trimEnd().length && open.length > 0 && !/[}\]]/.test(text[offset])) {
           fail('not valid JSON: it ends too soon. Is the file cut off?', offset);
         }
         if (/^-?0\d/.test(text.slice(offset - 1, offset + 1))) {

@@ -14,6 +14,8 @@ export const limits = {
   /** Backends and pools reached, summed over the distinct `pools` lists of the VIPs. */
   members: 2_097_152,
   cpus: 64,
+  /** The ports of one VIP, or the prefixes of one group. */
+  listLength: 65_536,
   nameLength: 255,
   configBytes: 64 * mebibyte,
   /** Values in JSON or YAML, with every alias written out. */

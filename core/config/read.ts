@@ -1,6 +1,7 @@
 // Runs schemas piece by piece, so that one bad value hides no other error.
 import { z } from 'zod';
 import { messageOf } from '../errors.ts';
+import { grouped, limits } from './limits.ts';
 import type { KeyPath, Report } from './model.ts';
 import { strict } from './strict.ts';
 import { schemas } from './values.ts';
@@ -103,8 +104,12 @@ export function readFields<Shape extends Record<string, z.ZodType>>(
   }
   const result: Record<string, unknown> = {};
   for (const key in shape) {
-    if (fields[key] === undefined && shape[key] instanceof z.ZodOptional) continue;
-    result[key] = attempt(shape[key], fields[key], [...path, key], report)?.data;
+    const value = fields[key];
+    if (Array.isArray(value) && value.length > limits.listLength) {
+      report.error([...path, key], `past the limit of ${grouped(limits.listLength)} entries. List fewer`);
+    } else if (value !== undefined || !(shape[key] instanceof z.ZodOptional)) {
+      result[key] = attempt(shape[key], value, [...path, key], report)?.data;
+    }
   }
   return result as { [Key in keyof Shape]?: z.output<Shape[Key]> };
 }

@@ -11,8 +11,7 @@ const lastPort = 65_535;
 const lastCpu = 1023;
 
 function isOneHost({ family, bytes }: Address): boolean {
-  const multicastFrom = family === 4 ? 224 : 255;
-  const multicast = family === 4 ? (bytes[0] & 0xf0) === multicastFrom : bytes[0] === multicastFrom;
+  const multicast = family === 4 ? (bytes[0] & 0xf0) === 0xe0 : bytes[0] === 0xff;
   return !multicast && bytes.some((byte) => byte !== 0) && bytes.some((byte) => byte !== 0xff);
 }
 

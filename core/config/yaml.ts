@@ -1,87 +1,68 @@
-import { isAlias, isMap, isScalar, type ParsedNode, parseDocument, type YAMLMap } from 'yaml';
-import { lineAt } from './file.ts';
+import yaml, { FAILSAFE_SCHEMA, type LoadOptions, loadAll, Type, YAMLException } from 'js-yaml';
 import { grouped, limits } from './limits.ts';
 import { fileError } from './problems.ts';
-import { isObject } from './read.ts';
 import { show } from './wording.ts';
 
-/**
- * Turns nodes into data. The library's own `toJS` and its search for duplicate keys take quadratic time,
- * and its guard against alias bombs also refuses a few hundred VIPs that share an anchor.
- */
-class Converter {
-  readonly #anchors = new Map<string, { value: unknown; size: number }>();
-  readonly #fail: (message: string, offset: number) => never;
-  #values = 0;
+const { types } = yaml as unknown as { types: Record<'null' | 'bool' | 'int' | 'float' | 'merge', Type> };
 
-  constructor(fail: (message: string, offset: number) => never) {
-    this.#fail = fail;
-  }
+/** 010 is 8 in YAML 1.1 and 10 in YAML 1.2. Left as text, it is refused wherever a number is wanted. */
+function withoutLeadingZero(name: 'int' | 'float'): Type {
+  return new Type(`tag:yaml.org,2002:${name}`, {
+    kind: 'scalar',
+    resolve: (text: string) => !/^[+-]?0\d/.test(text) && types[name].resolve(text),
+    construct: (text: string) => types[name].construct(text),
+  });
+}
 
-  convert(node: ParsedNode | null, depth: number): unknown {
-    if (node === null) return null;
-    const [offset] = node.range;
-    if (depth > limits.valueNesting) this.#fail(`nests past the limit of ${limits.valueNesting}`, offset);
-    if (isAlias(node)) {
-      const anchor = this.#anchors.get(node.source);
-      if (!anchor) this.#fail(`no anchor named ${show(node.source)} is complete before this alias`, offset);
-      this.#count(anchor.size, offset);
-      return anchor.value;
+/** What JSON can hold, and the merge key `<<`. */
+const schema = FAILSAFE_SCHEMA.extend({
+  implicit: [types.null, types.bool, withoutLeadingZero('int'), withoutLeadingZero('float'), types.merge],
+});
+
+const tooMany = `past the limit of ${grouped(limits.values)} values, with every alias written out`;
+const charactersPerValue = 64;
+/** The parser opens a node for a key as well as for its value, and may open each twice. */
+const nodesPerValue = 4;
+
+/** Aliases share their anchor's value, so a small file can stand for a huge config, or an endless one. */
+function checkExpansion(data: unknown, file: string): void {
+  let values = 0;
+  const visit = (value: unknown, depth: number): void => {
+    values += 1 + (typeof value === 'string' ? Math.floor(value.length / charactersPerValue) : 0);
+    if (values > limits.values) throw fileError(file, tooMany);
+    if (typeof value !== 'object' || value === null) return;
+    if (depth > limits.valueNesting) {
+      throw fileError(file, `nests past the limit of ${limits.valueNesting}. Is an alias inside its anchor?`);
     }
-    const before = this.#values;
-    this.#count(1, offset);
-    let value: unknown;
-    // 010 is 8 in YAML 1.1 and 10 in YAML 1.2. As text, it is refused wherever a number is wanted.
-    if (isScalar(node)) value = /^[+-]?0\d+$/.test(node.source) ? node.source : node.value;
-    else if (isMap(node)) value = this.#convertMap(node, depth + 1);
-    else value = node.items.map((item) => this.convert(item as ParsedNode, depth + 1));
-    if (node.anchor) this.#anchors.set(node.anchor, { value, size: this.#values - before });
-    return value;
-  }
+    for (const item of Array.isArray(value) ? value : Object.values(value)) visit(item, depth + 1);
+  };
+  visit(data, 1);
+}
 
-  #convertMap(node: YAMLMap.Parsed, depth: number): object {
-    const own = new Map<string, unknown>();
-    const merged: unknown[] = [];
-    for (const { key, value } of node.items) {
-      const [offset] = key.range;
-      const name = String(this.convert(key, depth));
-      if (isScalar(key) && key.type === 'PLAIN' && name === '<<') {
-        const sources = [this.convert(value, depth)].flat();
-        if (!sources.every(isObject)) this.#fail('<< merges only objects, such as *defaults', offset);
-        for (const source of sources) merged.push(source);
-      } else if (own.has(name)) {
-        this.#fail(`duplicate key ${show(name)}. Remove or rename one`, offset);
-      } else {
-        own.set(name, this.convert(value, depth));
-      }
-    }
-    for (const source of merged) {
-      for (const [name, value] of Object.entries(source as object)) if (!own.has(name)) own.set(name, value);
-    }
-    return Object.fromEntries(own);
-  }
-
-  #count(values: number, offset: number): void {
-    this.#values += values;
-    if (this.#values <= limits.values) return;
-    this.#fail(`past the limit of ${grouped(limits.values)} values, with every alias written out`, offset);
-  }
+function describe({ reason, mark }: YAMLException, text: string): string {
+  if (reason !== 'duplicated mapping key') return `not valid YAML: ${reason.slice(0, 200)}`;
+  const [key] = text.slice(mark.position, mark.position + limits.nameLength).split(/:(?:\s|$)/);
+  return `duplicate key ${show(key.trim().replace(/^["']|["']$/g, ''))}. Remove or rename one`;
 }
 
 export function parseYaml(text: string, file: string): unknown {
-  const fail = (message: string, offset: number): never => {
-    throw fileError(file, message, lineAt(text, offset));
+  let nodes = 0;
+  const options: LoadOptions & { maxDepth: number; maxTotalMergeKeys: number } = {
+    schema,
+    maxDepth: limits.valueNesting,
+    maxTotalMergeKeys: limits.values,
+    listener(event) {
+      if (event === 'open' && ++nodes > nodesPerValue * limits.values) throw fileError(file, tooMany);
+    },
   };
-  const document = parseDocument(text, {
-    schema: 'core',
-    resolveKnownTags: false,
-    merge: false,
-    stringKeys: true,
-    uniqueKeys: false,
-    prettyErrors: false,
-  });
-  const [problem] = [...document.errors, ...document.warnings];
-  if (problem?.code === 'MULTIPLE_DOCS') fail('a second YAML document starts here. Keep one', problem.pos[0]);
-  if (problem) fail(`not valid YAML: ${problem.message.slice(0, 200)}`, problem.pos[0]);
-  return new Converter(fail).convert(document.contents, 1);
+  let documents: unknown[];
+  try {
+    documents = loadAll(text, null, options).filter((document) => document !== null);
+  } catch (error) {
+    if (!(error instanceof YAMLException)) throw error;
+    throw fileError(file, describe(error, text), error.mark && error.mark.line + 1);
+  }
+  if (documents.length > 1) throw fileError(file, `holds ${documents.length} YAML documents. Keep one`);
+  checkExpansion(documents[0], file);
+  return documents[0];
 }
