@@ -17,7 +17,7 @@ it('accepts the YAML configs in the manual', () => {
 
 it('states every limit in the manual', () => {
   const table = page.split('## Limits')[1].split('\n## ')[0];
-  const stated = [...table.matchAll(/\| ([\d,]+)(?: MiB| s)? \|$/gm)].map(([, figure]) => figure);
+  const stated = [...table.matchAll(/\| ([\d,]+)(?: MiB| s)? +\|$/gm)].map(([, figure]) => figure);
   const actual = Object.values({ ...limits, configBytes: limits.configBytes / 2 ** 20 }).map(grouped);
   expect(stated.sort()).toEqual(actual.sort());
 });

@@ -72,6 +72,10 @@ describe('YAML', () => {
     expect(parsed).toEqual(['010', 'no', '2001:10:20', '2026-01-01', 16, 0.5]);
   });
 
+  it('names a no-break space', () => {
+    expect(() => parseConfigText('a: 1\nb:\u00a02\nc: 3', 'yaml')).toThrow('config:2: has a no-break space');
+  });
+
   it('refuses tags and a second document', () => {
     expect(() => parseConfigText('a: 1\nb: !include other.yaml', 'yaml')).toThrow(/^config:2: .*unknown tag/);
     expect(() => parseConfigText('a: 1\n---\nb: 2', 'yaml')).toThrow('2 YAML documents');

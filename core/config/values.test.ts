@@ -19,6 +19,7 @@ it.each([
   ['mac', '02-00-00-00-ab-01', mac],
   ['mac', '0200.0000.ab01', mac],
   ['oneOf', ' GRE ', 'gre'],
+  ['name', 'cafe\u0301', 'caf\u00e9'],
   ['name', ' a\nb ', 'a\nb'],
 ])('%s reads %j', (schema, input, output) => {
   expect(all[schema].parse(input)).toEqual(output);

@@ -83,7 +83,9 @@ function readMac(text: string): Uint8Array | undefined {
 
 function readName(text: string): string | undefined {
   // Half a surrogate pair has no UTF-8 form, so it could be neither sorted nor hashed.
-  return text === '' || text.length > limits.nameLength || /\p{Cs}/u.test(text) ? undefined : text;
+  if (text === '' || text.length > limits.nameLength || /\p{Cs}/u.test(text)) return undefined;
+  // Editors save an accented letter as one character or as two.
+  return text.normalize('NFC');
 }
 
 /** Schemas for a plugin's options and keys. `.prefault('1s')` gives one a default as a user would write it. */

@@ -1,4 +1,5 @@
 import yaml, { FAILSAFE_SCHEMA, type LoadOptions, loadAll, Type, YAMLException } from 'js-yaml';
+import { lineAt } from './file.ts';
 import { grouped, limits } from './limits.ts';
 import { fileError } from './problems.ts';
 import { show } from './wording.ts';
@@ -21,8 +22,6 @@ const schema = FAILSAFE_SCHEMA.extend({
 
 const tooMany = `past the limit of ${grouped(limits.values)} values, with every alias written out`;
 const charactersPerValue = 64;
-/** The parser opens a node for a key as well as for its value, and may open each twice. */
-const nodesPerValue = 4;
 
 /** Aliases share their anchor's value, so a small file can stand for a huge config, or an endless one. */
 function checkExpansion(data: unknown, file: string): void {
@@ -46,13 +45,18 @@ function describe({ reason, mark }: YAMLException, text: string): string {
 }
 
 export function parseYaml(text: string, file: string): unknown {
-  let nodes = 0;
+  let values = 0;
+  let previous: unknown;
   const options: LoadOptions & { maxDepth: number; maxTotalMergeKeys: number } = {
     schema,
     maxDepth: limits.valueNesting,
     maxTotalMergeKeys: limits.values,
-    listener(event) {
-      if (event === 'open' && ++nodes > nodesPerValue * limits.values) throw fileError(file, tooMany);
+    // Stops a huge file early, with a count that errs low: a scalar may be a key, and a node may close twice.
+    listener(event, { result }) {
+      if (event !== 'close' || result === previous) return;
+      previous = result;
+      values += typeof result === 'object' ? 1 : 0.5;
+      if (values > limits.values) throw fileError(file, tooMany);
     },
   };
   let documents: unknown[];
@@ -60,6 +64,8 @@ export function parseYaml(text: string, file: string): unknown {
     documents = loadAll(text, null, options).filter((document) => document !== null);
   } catch (error) {
     if (!(error instanceof YAMLException)) throw error;
+    const odd = text.search(/:\u00a0|^ *\u00a0/m);
+    if (odd >= 0) throw fileError(file, 'has a no-break space. Type a plain space there', lineAt(text, odd));
     throw fileError(file, describe(error, text), error.mark && error.mark.line + 1);
   }
   if (documents.length > 1) throw fileError(file, `holds ${documents.length} YAML documents. Keep one`);
