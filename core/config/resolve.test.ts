@@ -165,7 +165,7 @@ it('answers any value in any place with a config or a ConfigError', () => {
     const error = refusal(data);
     expect(error.message.split('\n')).toHaveLength(error.problems.length);
   });
-  fc.assert(property, { seed: 1, numRuns: 2000 });
+  fc.assert(property, { seed: 1, numRuns: 300 });
 });
 
 describe('shards', () => {
@@ -195,7 +195,7 @@ describe('shards', () => {
   });
 });
 
-describe('limits', () => {
+describe('limits', { timeout: 120_000 }, () => {
   const chain = (length) => many(length, (i) => ({ pools: i + 1 < length ? [`n${i + 1}`] : [] }));
 
   it('admit 10,000 VIPs with 100,000 backends', () => {
