@@ -3,7 +3,6 @@ import { execFileSync } from 'node:child_process';
 import dgram from 'node:dgram';
 import { once } from 'node:events';
 import net from 'node:net';
-import { Worker } from 'node:worker_threads';
 import * as address from '../../core/address.ts';
 import { logTo } from '../../core/log.ts';
 import * as endpoint from '../../linux/endpoint.ts';
@@ -31,7 +30,6 @@ const scope = {
   execFileSync,
   net,
   once,
-  Worker,
   log,
   warnings,
 };
