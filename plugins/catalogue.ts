@@ -1,6 +1,7 @@
 import type { Catalogue } from '../core/config/resolve.ts';
 import { bgp } from './bgp/index.ts';
 import { conntrack } from './conntrack/index.ts';
+import { icmp } from './icmp/index.ts';
 import { maglev } from './maglev/index.ts';
 import { quic } from './quic/index.ts';
 import { tunnels } from './tunnels/index.ts';
@@ -8,6 +9,6 @@ import { vipMatch } from './vip-match/index.ts';
 
 /** The plugins that ship with the package. The standard ones are on unless a config disables them. */
 export const catalogue: Catalogue = {
-  standard: [vipMatch, conntrack, maglev, tunnels],
+  standard: [vipMatch, conntrack, maglev, tunnels, icmp],
   optional: [bgp, quic],
 };

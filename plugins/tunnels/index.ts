@@ -13,6 +13,7 @@ import { buildFailover, failOver, planFailover } from './failover.ts';
 import { buildInput, openTunnels } from './input.ts';
 import { checkFallbacks, encap, fallback } from './keys.ts';
 import { buildOutput, writeTunnels } from './output.ts';
+import { matchPieces } from './pieces.ts';
 
 export interface TunnelSources {
   /** Accepts tunnels from these addresses in the generation being planned. Call it in a `plan` tap. */
@@ -60,6 +61,7 @@ export const tunnels = definePlugin({
   },
   forward(pipeline) {
     openTunnels(pipeline);
+    matchPieces(pipeline);
     failOver(pipeline);
     writeTunnels(pipeline);
   },
