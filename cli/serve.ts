@@ -58,7 +58,7 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
       .catch((error) => log.error(`reload refused, and the old config goes on serving: ${messageOf(error)}`));
   });
   try {
-    await started;
+    await Promise.race([started, stopSignal]);
   } catch (error) {
     await balancer.stop();
     throw error;

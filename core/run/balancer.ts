@@ -7,9 +7,8 @@ import { messageOf, type UserError } from '../errors.ts';
 import type { Log } from '../log.ts';
 import type { PacketThreadData } from './packet-thread.ts';
 import { type OpenPort, openConfiguredPort } from './port.ts';
+import { WATCH_MILLISECONDS, Watchdog } from './watchdog.ts';
 import { Workers } from './workers.ts';
-
-const LINK_POLL_MILLISECONDS = 100;
 
 export interface Summary extends Totals {
   /** Not 0 only if buffers have leaked. */
@@ -34,7 +33,11 @@ export class Balancer {
   private readonly cpus: readonly number[];
   private readonly port: OpenPort;
   private readonly workers: Workers;
-  private linkPoll: NodeJS.Timeout | undefined;
+  private readonly watchdog: Watchdog;
+  private watch: NodeJS.Timeout | undefined;
+  /** Why packets are not being forwarded, as last logged. */
+  private trouble: string | undefined;
+  private fail: (error: UserError) => void = () => {};
   private started = false;
 
   /** Opens the port and starts the threads, which wait for `start`. */
@@ -61,22 +64,21 @@ export class Balancer {
       cpu: this.cpus[thread],
       memory: threads.memory[thread],
     });
-    let fail: (error: UserError) => void = () => {};
     this.failed = new Promise((resolve) => {
-      fail = resolve;
+      this.fail = (error) => {
+        this.stopWatching();
+        resolve(error);
+      };
     });
-    this.workers = new Workers(threads, dataFor, dpdk.wake, (error) => {
-      this.stopAnnouncing();
-      fail(error);
-    });
+    this.workers = new Workers(threads, dataFor, dpdk.wake, this.fail);
+    this.watchdog = new Watchdog(threads);
   }
 
   async start(): Promise<void> {
     const { control, port, cpus } = this;
     await control.start(port.link);
-    const poll = (): void => control.setForwarding(port.isUp());
-    poll();
-    this.linkPoll = setInterval(poll, LINK_POLL_MILLISECONDS);
+    this.watch = setInterval(() => this.look(), WATCH_MILLISECONDS);
+    this.look();
     this.started = true;
     await control.hooks.start.promise();
     const { shard, vips } = control.config;
@@ -90,7 +92,7 @@ export class Balancer {
 
   async stop(): Promise<Summary> {
     const { control, port } = this;
-    this.stopAnnouncing();
+    this.stopWatching();
     control.close();
     await this.workers.stop();
     if (this.started) await control.hooks.stop.promise().catch((error) => this.log.error(messageOf(error)));
@@ -101,8 +103,19 @@ export class Balancer {
     return { counters: { ...counters, missed }, dropped, buffersInUse };
   }
 
-  private stopAnnouncing(): void {
-    clearInterval(this.linkPoll);
+  private look(): void {
+    const threads = this.watchdog.look();
+    const linkTrouble = this.port.isUp() ? undefined : 'the link is down';
+    const trouble = threads.state === 'alive' ? linkTrouble : threads.error.message;
+    this.control.setForwarding(trouble === undefined);
+    if (threads.state === 'hung') this.fail(threads.error);
+    else if (trouble !== this.trouble)
+      this.log[trouble ? 'warn' : 'info'](trouble ?? 'packets can flow again');
+    this.trouble = trouble;
+  }
+
+  private stopWatching(): void {
+    clearInterval(this.watch);
     this.control.setForwarding(false);
   }
 }

@@ -1,0 +1,39 @@
+import type { Threads } from '../control/threads.ts';
+import { UserError } from '../errors.ts';
+import { Status } from '../forward/thread-memory.ts';
+
+export const WATCH_MILLISECONDS = 100;
+// Silence is counted in looks and not in time, so that a pause of the whole process is not taken for a hang.
+const LOOKS_TO_STALL = 6;
+const LOOKS_TO_HANG = 30;
+
+/** Watches the packet threads' heartbeats. */
+export class Watchdog {
+  private readonly beats: number[];
+  private readonly silence: number[];
+
+  constructor(private readonly threads: Pick<Threads, 'memory' | 'descriptions'>) {
+    this.beats = threads.memory.map(() => 0);
+    this.silence = threads.memory.map(() => 0);
+  }
+
+  /** Call it every `WATCH_MILLISECONDS`. A stalled thread may yet come back; a hung one is given up. */
+  look(): { readonly state: 'alive' } | { readonly state: 'stalled' | 'hung'; readonly error: UserError } {
+    this.threads.memory.forEach(({ status }, thread) => {
+      const beat = Atomics.load(status, Status.heartbeat);
+      this.silence[thread] = beat === this.beats[thread] ? this.silence[thread] + 1 : 0;
+      this.beats[thread] = beat;
+    });
+    const longest = Math.max(...this.silence);
+    if (longest < LOOKS_TO_STALL) return { state: 'alive' };
+    const state = longest < LOOKS_TO_HANG ? 'stalled' : 'hung';
+    const thread = this.silence.indexOf(longest);
+    return { state, error: new UserError(`packet thread ${thread} has ${state} ${this.whereIs(thread)}`) };
+  }
+
+  private whereIs(thread: number): string {
+    const number = Atomics.load(this.threads.memory[thread].status, Status.tap);
+    const tap = this.threads.descriptions[thread]?.taps[number - 1];
+    return tap ? `in the ${tap.hook} tap of the plugin "${tap.plugin}"` : 'outside any plugin';
+  }
+}
