@@ -1,6 +1,6 @@
 export { type BgpPeerStatus, type BgpStatus, bgp, bgpStatus } from './bgp/index.ts';
 export { conntrack } from './conntrack/index.ts';
-export { icmp, icmp } from './icmp/index.ts';
+export { icmp } from './icmp/index.ts';
 export { maglev } from './maglev/index.ts';
 export { quic } from './quic/index.ts';
 export { tunnels } from './tunnels/index.ts';
