@@ -50,8 +50,11 @@ const FAULTS = [
   ['a wrong GRE header', 'bytes[at + 34] = 1'],
   ['a changed inner packet', 'bytes[at + batch.length[i] - 1] ^= 1'],
   ['an unknown backend', 'redirect(at, 101)'],
-  ['a flow on a second backend', 'redirect(at, 1)'],
-  ['999 of 1000 frames came back. It dropped {"spoilt":1', 'if (opensFirstFlow) batch.drop(i, reason)'],
+  ['a flow on a second backend', 'redirect(at, batch.tcpFlags[i])'],
+  [
+    '999 of 1000 frames came back. It dropped {"spoilt":1',
+    'redirect(at, 2); if (opensFirstFlow) batch.drop(i, reason)',
+  ],
 ];
 
 /** A plugin that moves on to the next fault each time the first flow is opened. */
