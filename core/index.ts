@@ -17,10 +17,21 @@ export {
   type VipKeys,
 } from './config/define.ts';
 export { type ConfigKey, configKey } from './config/key.ts';
-export type { Backend, Config, KeyPath, Member, Pool, Protocol, Report, Vip } from './config/model.ts';
+export type {
+  Backend,
+  Config,
+  KeyPath,
+  Member,
+  Pool,
+  Problem,
+  Protocol,
+  Report,
+  Vip,
+} from './config/model.ts';
+export { formatPath } from './config/problems.ts';
 export { schemas } from './config/values.ts';
 export type { Build, Controller, Plan, PlannedPool, PlannedVip } from './control/api.ts';
-export { UserError } from './errors.ts';
+export { messageOf, UserError } from './errors.ts';
 export { flowHash, HashFields, hashBytes } from './flow-hash.ts';
 export type { Batch, Clock, Counter, DropReason, Gauge, Generation, Pipeline } from './forward/api.ts';
 export { onesSum } from './forward/checksum.ts';

@@ -1,4 +1,5 @@
 import type { Catalogue } from '../core/config/resolve.ts';
+import { admin } from './admin/index.ts';
 import { bgp } from './bgp/index.ts';
 import { conntrack } from './conntrack/index.ts';
 import { icmp } from './icmp/index.ts';
@@ -10,5 +11,5 @@ import { vipMatch } from './vip-match/index.ts';
 /** The plugins that ship with the package. The standard ones are on unless a config disables them. */
 export const catalogue: Catalogue = {
   standard: [vipMatch, conntrack, maglev, tunnels, icmp],
-  optional: [bgp, quic],
+  optional: [admin, bgp, quic],
 };

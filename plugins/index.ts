@@ -1,3 +1,11 @@
+export {
+  type AdminRequest,
+  type AdminRoute,
+  type AdminRoutes,
+  admin,
+  adminRoutes,
+  HttpError,
+} from './admin/index.ts';
 export { type BgpPeerStatus, type BgpStatus, bgp, bgpStatus } from './bgp/index.ts';
 export { conntrack } from './conntrack/index.ts';
 export { icmp } from './icmp/index.ts';

@@ -38,10 +38,15 @@ const formats = new Map<string, ConfigFormat | 'script'>([
 ]);
 const extensions = [...formats.keys()];
 
+const places = extensions.map((extension) => `maglev.config${extension}`);
+
 /** cosmiconfig's own search would pass over an empty or unreadable file, and run the next one. */
+export function findConfigFile(): string | undefined {
+  return places.find((place) => lstatSync(place, { throwIfNoEntry: false }));
+}
+
 function search(): string {
-  const places = extensions.map((extension) => `maglev.config${extension}`);
-  const found = places.find((place) => lstatSync(place, { throwIfNoEntry: false }));
+  const found = findConfigFile();
   if (found !== undefined) return found;
   const others = extensions.slice(1).join(', ');
   throw new UserError(

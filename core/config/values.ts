@@ -103,5 +103,6 @@ export const schemas = {
   mac: scalar<Uint8Array>('a MAC address such as 02:00:00:00:00:01', readMac),
   oneOf,
   oneOrMany,
+  scalar,
   name: scalar<string>(`a name of 1 to ${limits.nameLength} characters`, readName),
 } as const;

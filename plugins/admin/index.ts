@@ -1,0 +1,56 @@
+import { definePlugin } from '../../core/index.ts';
+import { content, describeApi, string } from './openapi.ts';
+import { optionsSchema } from './options.ts';
+import { adminRoutes } from './routes.ts';
+import { AdminServer } from './server.ts';
+
+export { type AdminRequest, type AdminRoute, type AdminRoutes, adminRoutes, HttpError } from './routes.ts';
+
+const FIRST = { name: 'admin', stage: Number.MIN_SAFE_INTEGER };
+
+/** Serves metrics, the API and the dashboard over HTTP. */
+export const admin = definePlugin({
+  name: 'admin',
+  options: optionsSchema,
+  control(controller, options) {
+    const { hooks, log } = controller;
+    const server = new AdminServer(log);
+    let stopping = false;
+    controller.provide(adminRoutes, server);
+    server.add({
+      method: 'GET',
+      path: '/healthz',
+      token: false,
+      openapi: {
+        summary: 'Whether the balancer forwards',
+        responses: {
+          200: content(string, 'It forwards.', 'text/plain'),
+          503: content(string, 'It is starting, stalled or stopping.', 'text/plain'),
+        },
+      },
+      handle(request) {
+        const well = controller.forwarding && !stopping;
+        request
+          .stream('text/plain; charset=utf-8', well ? 200 : 503)
+          .write(well ? 'ok\n' : 'not forwarding\n');
+      },
+    });
+    server.add({
+      method: 'GET',
+      path: '/api/openapi.json',
+      token: false,
+      openapi: { summary: 'This description' },
+      handle: () => describeApi(server.routes, options.listen.loopback),
+    });
+
+    // Before the first tables are built, so that a slow start shows as 503 and not as a closed port.
+    hooks.plan.tapPromise(FIRST, async ({ number }) => {
+      if (controller.live && number === 1)
+        log.info('admin is listening', { url: await server.listen(options) });
+    });
+    hooks.drain.tap(FIRST, () => {
+      stopping = true;
+    });
+    hooks.stop.tap('admin', () => server.close());
+  },
+});

@@ -1,0 +1,74 @@
+import { readFileSync } from 'node:fs';
+import { type Address, parseAddress, schemas, UserError, z } from '../../core/index.ts';
+
+export const DEFAULT_LISTEN = '127.0.0.1:9464';
+export const TOKEN_VARIABLE = 'MAGLEV_ADMIN_TOKEN';
+export const HOW_TO_SET_TOKEN = `Set the admin plugin's token or tokenFile, or $${TOKEN_VARIABLE}`;
+
+export interface Listen {
+  readonly host: string;
+  readonly port: number;
+  readonly loopback: boolean;
+}
+
+function isLoopback({ family, bytes, text }: Address): boolean {
+  return family === 4 ? bytes[0] === 127 : text === '::1';
+}
+
+function readListen(text: string): Listen | undefined {
+  const [, bracketed, plain, digits] = /^(?:(?:\[(.+)\]|([^:]+)):)?(\d{1,5})$/.exec(text) ?? [];
+  const port = Number(digits);
+  if (!(port <= 65_535)) return undefined;
+  const host = bracketed ?? plain ?? 'localhost';
+  const address = parseAddress(host.toLowerCase() === 'localhost' ? '127.0.0.1' : host);
+  return address && { host: address.text, port, loopback: isLoopback(address) };
+}
+
+/** What fits in an HTTP header. No message repeats it. */
+const TOKEN = /^[!-~]{1,1024}$/;
+const TOKEN_FORM = 'must be 1 to 1,024 ASCII characters, with no spaces';
+const path = z.string().trim().min(1);
+
+export const optionsSchema = z
+  .strictObject({
+    listen: schemas
+      .scalar<Listen, string | number>('an address and a port, such as "127.0.0.1:9464"', readListen)
+      .prefault(DEFAULT_LISTEN),
+    token: z.string({ error: TOKEN_FORM }).trim().regex(TOKEN, TOKEN_FORM).optional(),
+    tokenFile: path.optional(),
+    tls: z.strictObject({ certFile: path, keyFile: path }).optional(),
+    hosts: schemas.oneOrMany(schemas.name).default([]),
+  })
+  .refine(({ token, tokenFile }) => token === undefined || tokenFile === undefined, {
+    error: 'has both token and tokenFile. Keep one',
+  });
+
+export type AdminOptions = z.output<typeof optionsSchema>;
+
+export function readNamedFile(file: string, what: string): Buffer {
+  try {
+    return readFileSync(file);
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    throw new UserError(`cannot read the ${what} ${JSON.stringify(file)} (${code}). Check its path and mode`);
+  }
+}
+
+/** The token in the options, in their file, or else in the environment. */
+export function readToken({
+  token,
+  tokenFile,
+}: Pick<AdminOptions, 'token' | 'tokenFile'>): string | undefined {
+  const saved = tokenFile === undefined ? undefined : readNamedFile(tokenFile, 'token file');
+  // Windows editors save UTF-16, and `trim` takes a byte-order mark away too.
+  const found = token ?? saved?.toString(saved[0] === 0xff ? 'utf16le' : 'utf8');
+  const text = (found ?? (process.env[TOKEN_VARIABLE] || undefined))?.trim();
+  if (text === undefined || TOKEN.test(text)) return text;
+  const where = tokenFile ?? (token === undefined ? `$${TOKEN_VARIABLE}` : undefined);
+  throw new UserError(`the token${where === undefined ? '' : ` in ${where}`} ${TOKEN_FORM}`);
+}
+
+export function urlOf({ listen, tls }: Pick<AdminOptions, 'listen' | 'tls'>): string {
+  const host = listen.host.includes(':') ? `[${listen.host}]` : listen.host;
+  return `${tls ? 'https' : 'http'}://${host}:${listen.port}`;
+}
