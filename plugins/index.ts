@@ -7,7 +7,7 @@ export {
   HttpError,
 } from './admin/index.ts';
 export { type BgpPeerStatus, type BgpStatus, bgp, bgpStatus } from './bgp/index.ts';
-export { conntrack } from './conntrack/index.ts';
+export { conntrack, type Flow, type FlowTables, flowTables, type TrackedFlow } from './conntrack/index.ts';
 export { icmp } from './icmp/index.ts';
 export { maglev } from './maglev/index.ts';
 export { quic } from './quic/index.ts';

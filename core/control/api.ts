@@ -37,6 +37,8 @@ export interface Plan {
   pool(name: string): PlannedPool;
   /** What `batch.backend` holds for an address. Any address may be asked for; packets can then go to it. */
   backendId(address: Address): number;
+  /** Whether `backendId` has been asked for this address so far. */
+  hasBackend(address: Address): boolean;
   /** Await this in long loops. It lets timers and sockets run every few milliseconds. */
   pace(): Promise<void> | undefined;
 }
@@ -112,6 +114,8 @@ export interface Controller<Options = unknown> {
   /** Sends a cloned message to this plugin's half on every packet thread. */
   send(message: unknown): void;
   onMessage(listener: (message: unknown, thread: number) => void): void;
+  /** The backend that a packet thread remembers by `identityOf`, if the serving generation has it. */
+  addressOf(identity: number): Address | undefined;
   /** Every counter of the packet threads, as it stands. */
   counters(): CounterReading[];
   /** What has been sent for a VIP or to a backend, by its id. Bytes are of the inner IP packets. */

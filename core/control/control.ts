@@ -8,7 +8,7 @@ import { type Log, logTo } from '../log.ts';
 import type { Plugin } from '../plugin.ts';
 import type { Controller, ControllerHooks } from './api.ts';
 import { Draft } from './draft.ts';
-import { buildGeneration, destinationsOf } from './generation-builder.ts';
+import { buildGeneration, destinationsOf, identityOf } from './generation-builder.ts';
 import { createControllerHooks } from './hooks.ts';
 import { Ids } from './ids.ts';
 import { checkSources, type Link } from './link.ts';
@@ -198,6 +198,10 @@ export class Control {
       find: <Value>(key: { name: string }) => services.get(key.name) as Value | undefined,
       send: (message) => threads.broadcast({ type: 'plugin', plugin, message }),
       onMessage: (listener) => threads.listen(plugin, listener),
+      addressOf: (identity) => {
+        const destination = this.serving?.destinationsById[identity & ID_MASK];
+        return destination && identityOf(destination) === identity ? destination.address : undefined;
+      },
       counters: () => threads.counters(),
       traffic: (kind, id) => threads.traffic(kind, id),
     };

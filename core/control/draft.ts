@@ -33,6 +33,7 @@ export class Draft implements Build {
   readonly mtu: number;
   /** By the text of the address. */
   readonly destinations = new Map<string, Destination>();
+  readonly destinationsById: (Destination | undefined)[] = [];
   readonly values = new Map<string, unknown>();
   private readonly borrowed: Int32Array[] = [];
   private restedAt = performance.now();
@@ -69,11 +70,16 @@ export class Draft implements Build {
     return this.destination(address).id;
   }
 
+  hasBackend(address: Address): boolean {
+    return this.destinations.has(address.text);
+  }
+
   destination(address: Address): Destination {
     let destination = this.destinations.get(address.text);
     if (!destination) {
       destination = { ...this.resources.backendIds.lease(address.text), address };
       this.destinations.set(address.text, destination);
+      this.destinationsById[destination.id] = destination;
     }
     return destination;
   }

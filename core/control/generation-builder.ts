@@ -18,7 +18,7 @@ import { routesThrough } from './link.ts';
 /** Loops over backends ask for a rest once in this many steps. */
 export const PACE_MASK = 1023;
 
-function identityOf({ id, uses }: Lease): number {
+export function identityOf({ id, uses }: Lease): number {
   return (((uses % MAX_USES) + 1) << ID_BITS) | id;
 }
 

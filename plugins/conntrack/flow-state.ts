@@ -34,6 +34,16 @@ export function hasExpired(stamp: number, now: number): boolean {
   return ((stamp - (now << EXPIRY_SHIFT)) | 0) < 0;
 }
 
+/** Negative once the flow has expired. */
+export function secondsLeft(stamp: number, now: number): number {
+  return (stamp - (now << EXPIRY_SHIFT)) >> EXPIRY_SHIFT;
+}
+
+/** The same stamp by a clock that reads `seconds` less. */
+export function rebased(stamp: number, seconds: number): number {
+  return (stamp - (seconds << EXPIRY_SHIFT)) | 0;
+}
+
 export function stampFor(protocol: number, state: State, now: number, timeouts: Timeouts): number {
   let timeout = timeouts.tcp;
   if (protocol !== IpProtocol.tcp) timeout = protocol === IpProtocol.udp ? timeouts.udp : timeouts.sctp;

@@ -14,7 +14,7 @@ export enum Entry {
   addresses = 3,
 }
 
-const ENTRIES = 3;
+export const ENTRIES = 3;
 const TAG_BITS = 0x808080;
 const EACH_TAG = 0x010101;
 const ONE_OVERFLOW = 1 << 24;
@@ -22,7 +22,7 @@ const ONE_OVERFLOW = 1 << 24;
 const REACH = 64;
 /** Buckets share this many counts of changes. */
 const VERSIONS = 1024;
-const PROTOCOL_MASK = 0xff;
+export const PROTOCOL_MASK = 0xff;
 
 export interface TableMemory {
   readonly family: 4 | 6;
@@ -33,7 +33,7 @@ export interface TableMemory {
   readonly secret: Int32Array;
 }
 
-function entryWordsOf(family: 4 | 6): number {
+export function entryWordsOf(family: 4 | 6): number {
   return Entry.addresses + (family === 4 ? 2 : 8);
 }
 
@@ -159,6 +159,22 @@ export class FlowTable {
       out[Entry.backend] = Atomics.load(this.words, entry + Entry.backend);
       if (same && Atomics.load(this.versions, bucket % VERSIONS) === version) return true;
     }
+  }
+
+  /** Copies the entries of a bucket to `out`, none of them torn, and returns how many. For any thread. */
+  copyBucket(bucket: number, out: Int32Array): number {
+    const { words, entryWords } = this;
+    const start = bucket * this.bucketWords;
+    while ((words[start] & TAG_BITS) !== 0) {
+      const version = Atomics.load(this.versions, bucket % VERSIONS);
+      let count = 0;
+      for (let used = Atomics.load(words, start) & TAG_BITS; used !== 0; used &= used - 1, count++) {
+        const entry = start + 1 + ((31 - Math.clz32(used & -used)) >> 3) * entryWords;
+        for (let w = 0; w < entryWords; w++) out[count * entryWords + w] = words[entry + w];
+      }
+      if (Atomics.load(this.versions, bucket % VERSIONS) === version) return count;
+    }
+    return 0;
   }
 
   /** Adds a flow that `find` has not found. Returns false if there is no room. */

@@ -2,7 +2,10 @@ import { randomFillSync } from 'node:crypto';
 import { definePlugin, schemas, z } from '../../core/index.ts';
 import { LONGEST_TIMEOUT } from './flow-state.ts';
 import { allocateTable } from './flow-table.ts';
+import { flowTables, readerOf } from './reader.ts';
 import { type ThreadTables, track } from './tracker.ts';
+
+export { type Flow, type FlowTables, flowTables, type TrackedFlow } from './reader.ts';
 
 /** Its IPv6 table takes just under 4 GiB, the most that Node 20 gives one array. */
 const MOST_FLOWS = 64_000_000;
@@ -34,10 +37,18 @@ export const conntrack = definePlugin({
   }),
   control(controller, { capacity }): ThreadTables[] {
     const secret = randomFillSync(new Int32Array(3));
-    return Array.from({ length: controller.threads }, () => ({
+    const tables = Array.from({ length: controller.threads }, () => ({
       ipv4: allocateTable(4, capacity, secret, controller.allocate),
       ipv6: allocateTable(6, capacity, secret, controller.allocate),
+      seconds: controller.allocate(1),
     }));
+    controller.provide(flowTables, readerOf(tables, controller.addressOf));
+    return tables;
   },
-  forward: (pipeline, { timeouts }, tables) => track(pipeline, timeouts, tables),
+  forward(pipeline, { timeouts }, tables) {
+    track(pipeline, timeouts, tables);
+    pipeline.hooks.tick.tap('conntrack-clock', (clock) => {
+      tables[pipeline.thread].seconds[0] = clock.seconds;
+    });
+  },
 });

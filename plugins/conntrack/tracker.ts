@@ -7,10 +7,12 @@ import { startSweeper } from './sweeper.ts';
 export interface ThreadTables {
   readonly ipv4: TableMemory;
   readonly ipv6: TableMemory;
+  /** One word: the thread's clock in seconds, by which other threads read its stamps. */
+  readonly seconds: Int32Array;
 }
 
 /** Set beside the identity of a backend that another plugin chose from outside the VIP's pools. */
-const OUTSIDER = 1 << 31;
+export const OUTSIDER = 1 << 31;
 
 /** What `lookup` leaves for `record` to do. */
 enum Task {
