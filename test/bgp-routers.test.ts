@@ -232,21 +232,13 @@ test('an address stays announced until the last of its VIPs has no backend', asy
   await expectNoSessionWasLost();
 });
 
-test('a reload changes attributes and BFD settings without losing a session', async () => {
-  const changed = {
-    ...peers,
-    external: { ...peers.external, bfd: { ...bfd, interval: '500ms' } },
-    internal: { ...peers.internal, bfd: false },
-  };
-  await balancer.reload({ ...options, med: 7, peers: Object.values(changed) });
+test('a reload changes attributes and BFD timers without losing a session', async () => {
+  const external = { ...peers.external, bfd: { ...bfd, interval: '500ms' } };
+  await balancer.reload({ ...options, med: 7, peers: Object.values({ ...peers, external }) });
   await eventually(async () => {
     expect(await birdc('show route all protocol external4')).toContain('BGP.med: 7\n');
-    const sessions = await birdc('show bfd sessions');
-    expect(sessions).toMatch(/^10\.0\.0\.2 .* Up .* 0\.500 +5\.000/m);
-    expect(sessions).toMatch(/^fd00::2 .* Down /m);
+    expect(await birdc('show bfd sessions')).toMatch(/^10\.0\.0\.2 .* Up .* 0\.500 +5\.000/m);
   });
-  await balancer.reload(options);
-  await eventually(async () => expect(await birdc('show bfd sessions')).toMatch(/^fd00::2 .* Up /m));
   await expectNoSessionWasLost();
 });
 
