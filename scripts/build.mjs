@@ -13,6 +13,7 @@ await build({
     plugins: 'plugins/index.ts',
     testing: 'testing/index.ts',
     maglev: 'cli/main.ts',
+    'bfd-thread': 'plugins/bgp/bfd/thread-main.ts',
     'lab-agent': 'lab/agent/main.ts',
     'packet-thread': 'cli/packet-thread.ts',
   },

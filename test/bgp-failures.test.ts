@@ -5,7 +5,7 @@ import { packageRoot } from '../core/package-root.ts';
 import { createNetwork, type Host, type Network } from '../lab/namespace.ts';
 import { encodeBfd } from '../plugins/bgp/bfd/packet.ts';
 import { KEEPALIVE, message, routerOpen } from '../plugins/bgp/fixtures.ts';
-import { eventually, startBalancer, startBird, type TestBalancer } from './support/bgp.ts';
+import { eventually, type Shell, startBalancer, startBird, type TestBalancer } from './support/bgp.ts';
 import { type Remote, remote } from './support/linux-remote.ts';
 
 const VIP = '203.0.113.10';
@@ -48,6 +48,8 @@ describe("with the README's BIRD config", () => {
   /** Slow enough to outlast the stalls of a loaded machine, and far quicker than the hold timer. */
   const withBfd = { peers: [bird], holdTime: '240s', bfd: { interval: '500ms', multiplier: 6 } };
 
+  let birdc: Shell;
+
   const expectRouted = (routed: boolean) =>
     eventually(async () => {
       const table = await router.ip('route show table all proto bird');
@@ -57,7 +59,7 @@ describe("with the README's BIRD config", () => {
 
   beforeAll(async () => {
     const readme = readFileSync(`${packageRoot}/plugins/bgp/README.md`, 'utf8');
-    await startBird(network, router, /```bird\n(.*?)```/s.exec(readme)[1]);
+    birdc = await startBird(network, router, /```bird\n(.*?)```/s.exec(readme)[1]);
   });
   afterEach(async () => {
     await balancer.stop('SIGKILL');
@@ -86,10 +88,15 @@ describe("with the README's BIRD config", () => {
     expect([await balancer.stop('SIGTERM'), balancer.logged('draining')]).toEqual([0, []]);
   });
 
-  test('BFD takes the routes from a frozen balancer, and they return when it thaws', async () => {
+  test('BFD outlasts a busy main thread, but takes the routes from a frozen balancer until it thaws', async () => {
     await start(withBfd);
     await expectPeer({ state: 'established', bfd: 'up' });
     await expectRouted(true);
+    await eventually(async () => expect(await birdc('show bfd sessions')).toMatch(/ Up .* 3\.000/));
+    balancer.blockMainThread(3500);
+    await expectPeer({ state: 'established', bfd: 'up', sessions: 1 });
+    expect(balancer.logged('BFD is down')).toEqual([]);
+
     balancer.child.kill('SIGSTOP');
     await expectRouted(false);
     balancer.child.kill('SIGCONT');

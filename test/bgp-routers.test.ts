@@ -269,7 +269,8 @@ test('10,000 routes come and go while BFD stays up', async () => {
   ]);
   await balancer.reload(options, Object.fromEntries(many));
   await eventually(async () => {
-    expect((await birdc('show protocols all external4')).match(/ 5000 imported/g)).toHaveLength(2);
+    const counts = (await birdc('show protocols all external4')).match(/\d+ imported/g);
+    expect(counts).toEqual(['5000 imported', '5000 imported']);
   });
   await balancer.reload(options);
   await expectEverywhere(ALL_ROUTES);

@@ -1,6 +1,6 @@
 import { type Config, definePlugin, type Log } from '../../core/index.ts';
 import { noRoutes } from './announced.ts';
-import { BfdTransport } from './bfd/transport.ts';
+import { BfdThread } from './bfd/thread.ts';
 import { checkPeers, checkRoutes } from './check.ts';
 import { systemClock } from './clock.ts';
 import { connect, siblingOf } from './connection.ts';
@@ -19,7 +19,7 @@ function realSurroundings(log: Log): Surroundings {
   return {
     clock: systemClock,
     log,
-    bfd: new BfdTransport(systemClock),
+    bfd: new BfdThread(),
     connect,
     siblingOf,
     // The first connection decides, since every peer must see the same ID.

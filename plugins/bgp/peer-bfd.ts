@@ -2,57 +2,62 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Log } from '../../core/index.ts';
 import type { BfdState } from './bfd/packet.ts';
 import type { BfdChange, BfdSettings } from './bfd/session.ts';
-import type { BfdLink, BfdPath, BfdTransport } from './bfd/transport.ts';
+import type { BfdThread } from './bfd/thread.ts';
+import type { BfdLink, BfdPath } from './bfd/transport.ts';
 
 export interface PeerBfdEvents {
   /** A path that worked has stopped working. */
   pathFailed(why: string): void;
-  cannotStart(why: string): void;
+  cannotRun(why: string): void;
 }
 
 /** Keeps one peer's BFD session in step with its settings. It outlives BGP sessions. */
 export class PeerBfd {
-  readonly #transport: Pick<BfdTransport, 'open'>;
+  readonly #thread: Pick<BfdThread, 'open'>;
   readonly #log: Log;
   readonly #events: PeerBfdEvents;
   #link: BfdLink | undefined;
   #path: BfdPath | undefined;
+  #state: BfdState = 'down';
 
-  constructor(transport: Pick<BfdTransport, 'open'>, log: Log, events: PeerBfdEvents) {
-    this.#transport = transport;
+  constructor(thread: Pick<BfdThread, 'open'>, log: Log, events: PeerBfdEvents) {
+    this.#thread = thread;
     this.#log = log;
     this.#events = events;
   }
 
   get state(): BfdState {
-    return this.#link?.session.state ?? 'down';
+    return this.#state;
   }
 
   watch(path: BfdPath, settings: BfdSettings): void {
     if (this.#link && isDeepStrictEqual(path, this.#path)) {
-      this.#link.session.configure(settings);
+      this.#link.configure(settings);
       return;
     }
     this.close();
     this.#path = path;
-    let wasUp = false;
-    const changed = ({ state, failure }: BfdChange): void => {
-      const fields = { peer: path.remote.text };
-      if (state === 'up') this.#log.info('BFD is up', fields);
-      else if (failure) this.#log.warn('BFD is down', { ...fields, reason: failure });
-      else if (wasUp) this.#log.info('BFD was shut down', fields);
-      wasUp = state === 'up';
-      if (failure) this.#events.pathFailed(failure);
-    };
-    try {
-      this.#link = this.#transport.open(path, settings, changed);
-    } catch (error) {
-      this.#events.cannotStart((error as Error).message);
-    }
+    this.#link = this.#thread.open(path, settings, {
+      changed: (change) => this.#follow(change),
+      broken: (why) => {
+        this.close();
+        this.#events.cannotRun(why);
+      },
+    });
   }
 
   close(): void {
     this.#link?.close();
     this.#link = undefined;
+    this.#state = 'down';
+  }
+
+  #follow({ state, failure }: BfdChange): void {
+    const fields = { peer: this.#path?.remote.text };
+    if (state === 'up') this.#log.info('BFD is up', fields);
+    else if (failure) this.#log.warn('BFD is down', { ...fields, reason: failure });
+    else if (this.#state === 'up') this.#log.info('the peer has shut BFD down', fields);
+    this.#state = state;
+    if (failure) this.#events.pathFailed(failure);
   }
 }

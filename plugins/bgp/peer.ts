@@ -4,7 +4,7 @@ import type { Address, Log, LogFields } from '../../core/index.ts';
 import { noRoutes, type Routes } from './announced.ts';
 import type { Policy } from './attributes.ts';
 import type { BfdSettings } from './bfd/session.ts';
-import type { BfdTransport } from './bfd/transport.ts';
+import type { BfdThread } from './bfd/thread.ts';
 import { type Clock, jitter, Timer } from './clock.ts';
 import type { Connection, ConnectionEvents, ConnectionSettings } from './connection.ts';
 import { Notification, Reason } from './notification.ts';
@@ -32,7 +32,7 @@ export interface PeerSettings {
 export interface Surroundings {
   readonly clock: Clock;
   readonly log: Log;
-  readonly bfd: Pick<BfdTransport, 'open' | 'close'>;
+  readonly bfd: Pick<BfdThread, 'open' | 'stop'>;
   connect(settings: ConnectionSettings, events: ConnectionEvents): Connection;
   /** An address of the other family on the same interface. */
   siblingOf(local: Address): Address | undefined;
@@ -69,7 +69,7 @@ export class Peer {
     this.#timer = new Timer(world.clock);
     this.#bfd = new PeerBfd(world.bfd, world.log, {
       pathFailed: (detail) => this.#session?.close(new Notification(Reason.bfdDown, { detail })),
-      cannotStart: (why) => this.#report('BFD cannot start', `BFD cannot start: ${why}`),
+      cannotRun: (why) => this.#report('BFD cannot run', `BFD cannot run: ${why}`),
     });
     this.#connect();
   }

@@ -41,12 +41,12 @@ function start(...peers) {
       close: async () => Object.assign(connection, { closed: true }),
     };
   };
-  const open = (_path, _settings, changed) => {
-    const link = { changed, session: { state: 'up', configure() {} }, close: () => links.pop() };
+  const open = (_path, _settings, events) => {
+    const link = { ...events, configure() {}, close: () => links.pop() };
     links.push(link);
     return link;
   };
-  const world = { clock, log: recordingLog(lines), connect, siblingOf() {}, bfd: { open, close() {} } };
+  const world = { clock, log: recordingLog(lines), connect, siblingOf() {}, bfd: { open, stop() {} } };
   const speaker = new Speaker(world);
   speaker.update(peers, routes('203.0.113.10'));
   lines.length = 0;
@@ -129,6 +129,18 @@ test('a failed BFD path ends the session, and a shut-down one does not', () => {
   expect(connections[0].closed).toBe(false);
   links[0].changed({ state: 'down', failure: 'no packet for 600 ms' });
   expect(connections[0].written).toEqual([message(3, '060a')]);
+});
+
+test('BFD that cannot run shows in the status, leaves BGP up, and is tried again on a reload', () => {
+  const { speaker, connections, links } = start(peer('10.0.0.1', { bfd }));
+  connections[0].accept();
+  links[0].broken('the port is taken');
+  expect(speaker.peers()).toMatchObject([
+    { state: 'established', bfd: 'down', lastError: { message: 'BFD cannot run: the port is taken' } },
+  ]);
+  speaker.update([peer('10.0.0.1', { bfd })], routes());
+  links[0].changed({ state: 'up' });
+  expect(speaker.peers()[0].bfd).toBe('up');
 });
 
 test('routes that no session can carry are warned about once, and a next hop for them resets the session', () => {

@@ -44,8 +44,7 @@ export class Speaker implements BgpStatus {
 
   async stop(): Promise<void> {
     const closing = [...this.#peers.values()].map((peer) => peer.stop(Reason.administrativeShutdown));
-    this.#world.bfd.close();
-    await Promise.all(closing);
+    await Promise.all([...closing, this.#world.bfd.stop()]);
   }
 
   #logChange(routes: Routes): void {

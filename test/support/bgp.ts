@@ -52,7 +52,7 @@ export async function startGobgp(network: Network, host: Host, config: object) {
   return gobgp;
 }
 
-/** Its `probe` plugin reports the BGP status, and takes the backends from the VIPs that the test names. */
+/** Its `probe` plugin reports the BGP status, takes backends from VIPs, and blocks the main thread. */
 function configText(options: object, vips: Record<string, string>, source: string[]): string {
   const entries = Object.entries(vips).map(([name, address], i) => [
     name,
@@ -70,6 +70,7 @@ function configText(options: object, vips: Record<string, string>, source: strin
           for (const vip of plan.vips) if (dead.includes(vip.config.name)) vip.members = [];
         });
         process.on('message', (message) => {
+          if (message.block) return Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, message.block);
           if (!message.dead) return process.send(controller.find(bgpStatus).peers());
           dead = message.dead;
           controller.rebuild();
@@ -104,13 +105,11 @@ export async function startBalancer(network: Network, host: Host, source: string
       .slice(0, -1)
       .filter((line) => line.includes(`"msg":"${message}"`))
       .map((line) => JSON.parse(line));
-  const waitForLog = (message: string, count: number) =>
-    vi.waitFor(
-      () => {
-        if (logged(message).length < count) throw new Error(`no "${message}" in: ${log}`);
-      },
-      { timeout: 90_000 },
-    );
+  const waitForLog = async (message: string, count: number) => {
+    const arrived = () => logged(message).length >= count;
+    await vi.waitUntil(() => arrived() || child.stderr.closed, { timeout: 90_000 }).catch(() => {});
+    if (!arrived()) throw new Error(`no "${message}" in: ${log}`);
+  };
   await waitForLog('forwarding', 1);
 
   return {
@@ -121,6 +120,7 @@ export async function startBalancer(network: Network, host: Host, source: string
       child.send({});
       return (await once(child, 'message'))[0];
     },
+    blockMainThread: (milliseconds: number) => child.send({ block: milliseconds }),
     loseBackendsOf: (...dead: string[]) => child.send({ dead }),
     async reload(newOptions, newVips = vips) {
       const reloads = logged('reloaded').length;

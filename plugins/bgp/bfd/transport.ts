@@ -31,7 +31,7 @@ export interface BfdPath {
 }
 
 export interface BfdLink {
-  readonly session: Pick<BfdSession, 'state' | 'configure'>;
+  configure(settings: BfdSettings): void;
   /** Leaves in a way that the peer does not take for a failure. */
   close(): void;
 }
@@ -157,7 +157,7 @@ export class BfdTransport {
       session.shutDown();
       cancelFarewell = this.#clock.after(FAREWELL, remove);
     };
-    return { session, close };
+    return { configure: (next) => session.configure(next), close };
   }
 
   /** Ends every session at once. */
