@@ -1,6 +1,12 @@
 // The hash that places a flow. Balancers of every version must agree on it: see docs/mapping.md.
 import type { Batch } from './forward/api.ts';
 
+/** The columns that name a flow. A batch has them. */
+export type Flows = Pick<
+  Batch,
+  'family' | 'protocol' | 'source' | 'destination' | 'sourcePort' | 'destinationPort'
+>;
+
 export enum HashFields {
   /** Both addresses, both ports and the protocol. */
   fiveTuple = 0,
@@ -36,7 +42,7 @@ function mixAddress(state: number, words: Int32Array, at: number, count: number)
 }
 
 /** A 31-bit hash of packet `i`'s flow, the same on every balancer that has the same seed. */
-export function flowHash(batch: Batch, i: number, fields: HashFields, seed: number): number {
+export function flowHash(batch: Flows, i: number, fields: HashFields, seed: number): number {
   const addressWords = batch.family[i] === 4 ? 1 : 4;
   let hash = mixAddress(seed, batch.source, 4 * i, addressWords);
   let words = addressWords;

@@ -32,7 +32,7 @@ export { formatPath } from './config/problems.ts';
 export { schemas } from './config/values.ts';
 export type { Build, Controller, Plan, PlannedPool, PlannedVip } from './control/api.ts';
 export { messageOf, UserError } from './errors.ts';
-export { flowHash, HashFields, hashBytes } from './flow-hash.ts';
+export { type Flows, flowHash, HashFields, hashBytes } from './flow-hash.ts';
 export type { Batch, Clock, Counter, DropReason, Gauge, Generation, Pipeline } from './forward/api.ts';
 export { onesSum } from './forward/checksum.ts';
 export { Flag, NO_TUNNEL, NONE, Stage, Standing } from './forward/constants.ts';
