@@ -2,14 +2,16 @@ import type { Catalogue } from '../core/config/resolve.ts';
 import { admin } from './admin/index.ts';
 import { bgp } from './bgp/index.ts';
 import { conntrack } from './conntrack/index.ts';
+import { fragments } from './fragments/index.ts';
 import { icmp } from './icmp/index.ts';
 import { maglev } from './maglev/index.ts';
 import { quic } from './quic/index.ts';
+import { steering } from './steering/index.ts';
 import { tunnels } from './tunnels/index.ts';
 import { vipMatch } from './vip-match/index.ts';
 
 /** The plugins that ship with the package. The standard ones are on unless a config disables them. */
 export const catalogue: Catalogue = {
-  standard: [vipMatch, conntrack, maglev, tunnels, icmp],
-  optional: [admin, bgp, quic],
+  standard: [vipMatch, conntrack, maglev, fragments, tunnels, icmp],
+  optional: [admin, bgp, quic, steering],
 };

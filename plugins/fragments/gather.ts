@@ -1,0 +1,139 @@
+// The packet thread's half: brings the fragments of a datagram to one balancer, and to one thread there.
+import { defineKey, Flag, NONE, type Pipeline, Stage } from '../../core/index.ts';
+import { type Matcher, matcherOf, serviceOf } from '../vip-match/index.ts';
+import { Piece, readPiece, tupleHash } from './datagram.ts';
+import { createFollower, type Limits } from './follower.ts';
+import { choosePeer } from './peers.ts';
+
+export interface Settings {
+  /** By VIP id: 1 if it takes fragments. Empty if none does. */
+  readonly wanted: Int32Array;
+  readonly peers: Int32Array;
+  /** Threads below this one gather no datagrams. */
+  readonly firstThread: number;
+  /** In milliseconds. */
+  readonly timeout: number;
+}
+export const settings = defineKey<Settings>('fragments');
+
+/** Not the config's `hashSeed`, on which threads differ for a moment when a reload changes it. */
+const THREAD_SEED = 0x66726167;
+const LAST_PROTOCOL = 0xff;
+const LAST_PORT = 0xffff;
+
+export function gather(pipeline: Pipeline, limits: Limits): void {
+  const { batch, hooks, thread, threads } = pipeline;
+  const { family, protocol, destination, destinationPort, flags, vip, backend } = batch;
+  const follower = createFollower(pipeline, limits);
+  const redirected = pipeline.counter('redirected', 'Fragments redirected to another balancer');
+  const ringFull = pipeline.dropReason('fragment-ring-full', "The ring to its datagram's thread was full");
+
+  // Any tap may drop a first fragment on its way through `select`, so each leaves a note here before.
+  /** 0, or for a fragment that is gathered here, one more than the number of notes before it. */
+  const place = pipeline.column();
+  const notes = new Int32Array(place.length * Piece.words);
+  let noted = 0;
+  let settled = 0;
+
+  let current: Settings;
+  let matcher: Matcher;
+  hooks.generation.tap('fragments', (generation) => {
+    current = generation.get(settings) as Settings;
+    // The config is refused if a VIP takes fragments while vip-match is off.
+    if (current.wanted.length > 0) matcher = matcherOf(generation) as Matcher;
+    follower.keepVips(current.wanted);
+  });
+
+  /** Whether a VIP at the fragment's address takes fragments. The answer is the same for a whole datagram. */
+  function isAdmitted(i: number): boolean {
+    const first = serviceOf(family[i] === 4 ? protocol[i] : 0, 0);
+    const last = serviceOf(family[i] === 4 ? protocol[i] : LAST_PROTOCOL, LAST_PORT);
+    return matcher.matchAny(family[i], destination, 4 * i, first, last, current.wanted) >= 0;
+  }
+
+  /** The first fragments of the notes before `end` have not come out of `select`. */
+  function refuseUpTo(end: number): void {
+    for (; settled < end; settled++) follower.refuse(notes, settled * Piece.words);
+  }
+
+  function closeNotes(): void {
+    refuseUpTo(noted);
+    noted = 0;
+    settled = 0;
+  }
+
+  function moveToThreads(): void {
+    if (!batch.any(Flag.fragment) || current.wanted.length === 0) return;
+    const { firstThread } = current;
+    const { size } = batch;
+    for (let i = 0; i < size; i++) {
+      if ((flags[i] & Flag.fragment) === 0 || !isAdmitted(i)) continue;
+      const owner = firstThread + (tupleHash(batch, i, THREAD_SEED) % (threads - firstThread));
+      if (owner !== thread && !batch.handOver(i, owner)) batch.drop(i, ringFull);
+    }
+  }
+
+  function redirect(i: number): boolean {
+    if ((flags[i] & Flag.redirected) !== 0 || current.peers.length === 0) return false;
+    backend[i] = choosePeer(current.peers, tupleHash(batch, i, pipeline.generation.hashSeed));
+    if (backend[i] === NONE) return false;
+    batch.flag(i, Flag.redirected | Flag.toBalancer);
+    redirected.add(1);
+    return true;
+  }
+
+  /** Leaves the fragment unmatched, for the core to drop, unless its own VIP takes fragments. */
+  function matchFirst(i: number): void {
+    readPiece(batch, i, notes, noted++ * Piece.words);
+    const found = matcher.match(family[i], destination, 4 * i, serviceOf(protocol[i], destinationPort[i]));
+    if (found < 0 || current.wanted[found] === 0) return;
+    vip[i] = found;
+    flags[i] &= ~Flag.unmatched;
+    batch.flag(i, Flag.stray);
+  }
+
+  function admit(): void {
+    if (!batch.any(Flag.fragment) || current.wanted.length === 0) return;
+    closeNotes();
+    const { size } = batch;
+    for (let i = 0; i < size; i++) {
+      place[i] = 0;
+      if ((flags[i] & Flag.fragment) === 0 || vip[i] !== NONE || backend[i] !== NONE) continue;
+      if (!isAdmitted(i)) continue;
+      if (redirect(i)) {
+        flags[i] &= ~Flag.unmatched;
+        continue;
+      }
+      place[i] = noted + 1;
+      // A later fragment goes through `select` with no VIP, so that nothing chooses for it.
+      if ((flags[i] & Flag.laterFragment) !== 0) flags[i] &= ~Flag.unmatched;
+      else matchFirst(i);
+    }
+  }
+
+  /** Works in the order of arrival, since one batch may have two datagrams with the same id. */
+  function follow(): void {
+    if (!batch.any(Flag.fragment)) return;
+    const { size } = batch;
+    for (let i = 0; i < size; i++) {
+      if (place[i] === 0) continue;
+      refuseUpTo(Math.min(place[i] - 1, noted));
+      if ((flags[i] & Flag.laterFragment) !== 0) {
+        follower.follow(i);
+      } else {
+        if (settled === place[i] - 1) settled++;
+        follower.lead(i);
+      }
+    }
+    closeNotes();
+  }
+
+  if (threads > 1) hooks.rx.tap({ name: 'fragments', stage: Stage.steer - 10 }, moveToThreads);
+  hooks.classify.tap({ name: 'fragments', stage: Stage.admit - 10 }, admit);
+  hooks.select.tap({ name: 'fragments', stage: Stage.record + 90 }, follow);
+  hooks.tick.tap('fragments', () => {
+    // `follow` does not run in a pass that has lost all its packets.
+    closeNotes();
+    follower.tick(current.timeout);
+  });
+}
