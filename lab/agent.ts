@@ -9,15 +9,14 @@ import type { AgentReply, AgentRequest } from './agent/main.ts';
 import { exitStatus, type Host } from './host.ts';
 
 const AGENT = join(packageRoot, 'dist', 'lab-agent.js');
-/** A lab may run hundreds, so each gets a small heap and few threads. */
-const SMALL = ['--max-semi-space-size=2', '--v8-pool-size=1'];
 
 export class Agent {
   private readonly child: ChildProcess;
   private readonly ended: Promise<[AgentReply]>;
+  private last: Promise<unknown> = Promise.resolve();
 
-  constructor(private readonly host: Host) {
-    this.child = host.spawn([process.execPath, ...SMALL, AGENT], {
+  constructor(host: Host) {
+    this.child = host.spawn([process.execPath, AGENT], {
       stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
       // Node reads these certificates at every start, which takes longer than all the rest.
       env: { NODE_EXTRA_CA_CERTS: undefined },
@@ -29,12 +28,16 @@ export class Agent {
     this.ended = once(this.child, 'close').then(() => [{ error: complaint.trim() || 'its process ended' }]);
   }
 
-  /** Takes one request at a time. */
-  async ask(request: AgentRequest, server?: Server): Promise<unknown> {
-    this.child.send(request, server, () => {});
-    const [reply]: AgentReply[] = await Promise.race([once(this.child, 'message'), this.ended]);
-    if (reply.error !== undefined) throw new UserError(`Lab host ${this.host.name}: ${reply.error}`);
-    return reply.result;
+  /** Requests run one after another. */
+  ask(request: AgentRequest, server?: Server): Promise<unknown> {
+    const send = async (): Promise<unknown> => {
+      this.child.send(request, server, () => {});
+      const [reply]: AgentReply[] = await Promise.race([once(this.child, 'message'), this.ended]);
+      if (reply.error !== undefined) throw new UserError(`The lab's servers failed: ${reply.error}`);
+      return reply.result;
+    };
+    this.last = this.last.then(send, send);
+    return this.last;
   }
 
   async kill(): Promise<void> {

@@ -35,6 +35,7 @@ import {
   unique,
 } from './plan.ts';
 import { planService } from './service.ts';
+import { compileSetnsAddon } from './setns.ts';
 import { merge, Topology, vipRoute } from './topology.ts';
 
 export interface LabCluster {
@@ -54,6 +55,8 @@ interface Loaded {
 
 /** Room for any tunnel header around a 1500-byte packet. */
 const WIDE_MTU = 1600;
+/** Keeps a process within the usual limit on open files. */
+const BACKENDS_PER_AGENT = 25;
 
 export class Lab {
   readonly client: Host;
@@ -65,6 +68,7 @@ export class Lab {
   readonly backends: LabBackend[] = [];
   /** The names of the parts that `grow` has built. */
   private readonly built = new Set<string>();
+  private readonly agents: Agent[] = [];
   private pending: Changes[];
   private routing: Promise<unknown> = Promise.resolve();
   private closing = false;
@@ -181,11 +185,13 @@ export class Lab {
     const configs = this.balancers.map((balancer) => balancer.config);
     const service = planService(configs, topology.sink);
     if (service.redirects) requireTools({ nft: 'nftables' });
-    const old = [...this.backends];
     for (const address of backendsOf(configs.flatMap((config) => config.vips))) {
       this.planOnce(`backend ${address.text}`, () => {
         const host = this.network.host(`be${this.backends.length + 1}`);
-        return topology.backend(host, this.backends.push(new LabBackend(host, address, service)), address);
+        const group = Math.floor(this.backends.length / BACKENDS_PER_AGENT);
+        this.agents[group] ??= new Agent(this.network.builder);
+        this.backends.push(new LabBackend(host, address, service, this.agents[group]));
+        return topology.backend(host, this.backends.length, address);
       });
     }
     for (const cluster of this.clusters) {
@@ -197,10 +203,7 @@ export class Lab {
     ];
     this.pending = [];
     await this.network.apply(merge(changes));
-    await Promise.all([
-      ...this.backends.map((backend) => (old.includes(backend) ? backend.serve(service) : backend.start())),
-      this.route(),
-    ]);
+    await Promise.all([...this.backends.map((backend) => backend.serve(service)), this.route()]);
   }
 
   /** A balancer's tunnel sources, and its way to the backends that must share its network. */
@@ -280,6 +283,7 @@ export async function startLab(options: LabOptions): Promise<Lab> {
   try {
     // Once here, or every host would compile them at the same time.
     compileSystemAddon();
+    compileSetnsAddon();
     if (options.start !== false) compileDpdkAddon();
     await lab.build(clusters, loaded);
   } catch (error) {

@@ -68,7 +68,6 @@ const OFFLOADS_OFF = 'rx off tx off tso off gso off gro off rxvlan off txvlan of
 /** A folder that every system has and no command here needs. Inside, an empty tmpfs covers it. */
 const SCRATCH = existsSync('/run/lock') ? '/run/lock' : '/dev/shm';
 
-/** A host with no links, on which the others are built. */
 const BUILDER = '_builder';
 
 /** Throws unless each command is installed. The values name the Debian packages that hold them. */
@@ -85,6 +84,8 @@ export class Network {
   readonly scratch: string = SCRATCH;
   /** Resolves when the network is gone, for whatever reason. */
   readonly closed: Promise<void>;
+  /** A host with no links, on which the others are built. */
+  readonly builder: Host;
   private readonly enter: readonly string[];
   private readonly running = new Set<ChildProcess>();
   private lastIndex = 1000;
@@ -97,6 +98,7 @@ export class Network {
   ) {
     const user = ownUsers ? ['--user', '--preserve-credentials'] : [];
     this.enter = ['nsenter', `--target=${pid}`, ...user, '--mount', '--pid'];
+    this.builder = this.host(BUILDER);
     this.closed = exitStatus(keeper).then(() => {});
   }
 
@@ -144,9 +146,10 @@ export class Network {
         ...ip,
       ]),
     ];
-    await this.host(BUILDER).exec(['sh', '-e'], {
+    await this.builder.exec(['sh', '-e'], {
       input: `exec >/dev/null\n${script.join('\n')}\n`,
       cwd: '/',
+      timeout: 600_000,
     });
   }
 
@@ -167,7 +170,8 @@ export class Network {
   }
 }
 
-function namespaceFile(host: string): string {
+/** Where a host's network namespace is mounted, as the hosts see it. */
+export function namespaceFile(host: string): string {
   return `${SCRATCH}/hosts/${host}`;
 }
 

@@ -29,6 +29,15 @@ await build({
   sourcemap: true,
   logLevel: 'warning',
 });
+// The lab loads a copy of this for each backend, so it shares no chunk.
+await build({
+  entryPoints: ['lab/agent/serve.ts'],
+  outfile: 'dist/lab-backend.js',
+  bundle: true,
+  format: 'esm',
+  platform: 'node',
+  packages: 'external',
+});
 chmodSync('dist/maglev.js', 0o755);
 
 if (!process.argv.includes('--no-types')) {

@@ -116,7 +116,7 @@ test.each(['maglev', 'unshare'])('nothing is left after kill -9 of %s', async (v
   });
   await lab.printed('up');
   const pids = processesWith(marker);
-  expect(pids.length).toBeGreaterThan(EXAMPLE.backends.length);
+  expect(pids.length).toBeGreaterThan(5);
   expect(machine()).toBe(before);
   const isKeeper = (pid: number) => readlinkSync(`/proc/${pid}/exe`).endsWith('/unshare');
   process.kill(victim === 'maglev' ? lab.child.pid : pids.find(isKeeper), 'SIGKILL');

@@ -50,14 +50,17 @@ async function answer(backend: string, request: IncomingMessage, response: Serve
   await pipeline(download(request.method === 'HEAD' ? 0 : Number(size)), response);
 }
 
-async function serveHttp(backend: string, port: number): Promise<void> {
+type Close = () => void;
+
+async function serveHttp(backend: string, port: number): Promise<Close> {
   const server = createServer({ keepAliveTimeout: 0, requestTimeout: 0 }, (request, response) => {
     answer(backend, request, response).catch(() => response.destroy());
   });
   await once(server.listen({ host: '::', port, backlog: 4096 }), 'listening');
+  return () => server.close().closeAllConnections();
 }
 
-async function serveUdp(backend: string, address: string, port: number): Promise<void> {
+async function serveUdp(backend: string, address: string, port: number): Promise<Close> {
   const socket = createSocket(isIPv6(address) ? 'udp6' : 'udp4', (datagram, from) => {
     if (from.port === 0) return;
     const sha256 = createHash('sha256').update(datagram).digest('hex');
@@ -65,17 +68,17 @@ async function serveUdp(backend: string, address: string, port: number): Promise
     socket.send(`${JSON.stringify(receipt)}\n`, from.port, from.address, () => {});
   });
   await once(socket.bind(port, address), 'listening');
+  return () => socket.close();
 }
 
-const started = new Set<string>();
+const started = new Map<string, Close>();
 let endpoint: Endpoint | undefined;
 let endpointVips = '';
 
 /** Starts whatever the service needs that is not running yet. Open connections are left alone. */
 export async function serve({ address, service, decapsulate }: ServeRequest): Promise<void> {
-  const startOnce = async (name: string, start: () => Promise<unknown>): Promise<void> => {
-    if (!started.has(name)) await start();
-    started.add(name);
+  const startOnce = async (name: string, start: () => Promise<Close>): Promise<void> => {
+    if (!started.has(name)) started.set(name, await start());
   };
   if (decapsulate && endpointVips !== service.vips.join()) {
     endpoint?.close();
@@ -89,4 +92,12 @@ export async function serve({ address, service, decapsulate }: ServeRequest): Pr
   ]) {
     await startOnce(`udp ${at} ${port}`, () => serveUdp(address, at, port));
   }
+}
+
+export function stop(): void {
+  endpoint?.close();
+  endpoint = undefined;
+  endpointVips = '';
+  for (const close of started.values()) close();
+  started.clear();
 }
