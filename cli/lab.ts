@@ -28,11 +28,14 @@ function isRoutine({ level }: LogEntry): boolean {
 }
 
 /** SIGHUP reloads, unless it means that the terminal has gone. */
-function handleHangUp(lab: Lab, stop: () => void): void {
+function handleHangUp(lab: Lab): void {
   const terminal = [0, 1, 2].find((fd) => isatty(fd));
   let reloading = Promise.resolve();
   process.on('SIGHUP', () => {
-    if (terminal !== undefined && !isatty(terminal)) return stop();
+    if (terminal !== undefined && !isatty(terminal)) {
+      // Node aborts if it exits on a dead terminal. The lab ends with this process, however that ends.
+      process.removeAllListeners('SIGHUP').kill(process.pid, 'SIGHUP');
+    }
     reloading = reloading.then(async () => {
       await lab.refresh().catch((error) => complain(messageOf(error)));
       for (const balancer of lab.balancers) balancer.signal('SIGHUP');
@@ -56,7 +59,7 @@ function runCommand(lab: Lab, command: readonly string[]): Promise<number> {
     setTimeout(() => child.kill('SIGKILL'), GRACE).unref();
   };
   process.on('SIGTERM', stop);
-  handleHangUp(lab, stop);
+  handleHangUp(lab);
   // A terminal sends these to the command itself.
   const hasTerminal = [0, 1, 2].some((fd) => isatty(fd));
   for (const signal of ['SIGINT', 'SIGQUIT'] as const)
@@ -73,7 +76,7 @@ async function stayUp(lab: Lab): Promise<number> {
     isStopping = true;
   };
   process.on('SIGINT', stop).on('SIGTERM', stop);
-  handleHangUp(lab, stop);
+  handleHangUp(lab);
   const ended = watchBalancers(lab, () => isStopping);
   process.stdout.write(await tour(lab));
   await ended;

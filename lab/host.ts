@@ -46,19 +46,31 @@ function readOrEmpty(path: string): string {
   }
 }
 
+function childOf(pid: number | undefined): number | undefined {
+  if (pid === undefined) return undefined;
+  const listed = Number.parseInt(readOrEmpty(`/proc/${pid}/task/${pid}/children`), 10);
+  if (listed > 0) return listed;
+  // Some kernels are built without that file.
+  const isChild = (name: string): boolean =>
+    readOrEmpty(`/proc/${name}/status`).includes(`\nPPid:\t${pid}\n`);
+  const found = readdirSync('/proc').find((name) => /^\d/.test(name) && isChild(name));
+  return found === undefined ? undefined : Number(found);
+}
+
+/**
+ * Ctrl-C reaches nsenter too, which must ignore it in case the command carries on. It then cannot report
+ * a death by that signal, so a shell between the two turns it into a status.
+ */
+const FOREGROUND_SHELL = ['sh', '-c', 'trap : INT QUIT; env -- "$@"; exit $?', 'sh'];
+const underShell = new WeakSet<ChildProcess>();
+
 /**
  * The machine's process ID for a command from `Host.spawn`, whose own `pid` is that of the `nsenter`
  * that waits for it. Undefined in the first instants, and after the command has ended.
  */
 export function commandPid(child: ChildProcess): number | undefined {
   if (child.exitCode !== null || child.signalCode !== null) return undefined;
-  const listed = Number.parseInt(readOrEmpty(`/proc/${child.pid}/task/${child.pid}/children`), 10);
-  if (listed > 0) return listed;
-  // Some kernels are built without that file.
-  const parent = `\nPPid:\t${child.pid}\n`;
-  const isChild = (name: string): boolean => readOrEmpty(`/proc/${name}/status`).includes(parent);
-  const found = readdirSync('/proc').find((name) => /^\d/.test(name) && isChild(name));
-  return found === undefined ? undefined : Number(found);
+  return underShell.has(child) ? childOf(childOf(child.pid)) : childOf(child.pid);
 }
 
 /** Waits for a process to end, and gives its status as a shell would. */
@@ -97,15 +109,28 @@ export class Host {
   /** Starts a command. Its `kill` signals the command itself. It dies with the network at the latest. */
   spawn(command: readonly string[], options: HostSpawnOptions = {}): ChildProcess {
     const { cwd = '.', env, stdio, foreground = false } = options;
-    // Joining a mount namespace resets the working directory. Ctrl-C must not end nsenter early.
-    const inside = ['env', '--default-signal=INT,QUIT', `--chdir=${resolve(cwd)}`, '--', ...command];
+    // Joining a mount namespace resets the working directory.
+    const inside = [
+      'env',
+      '--default-signal=INT,QUIT',
+      `--chdir=${resolve(cwd)}`,
+      '--',
+      ...(foreground ? FOREGROUND_SHELL : []),
+      ...command,
+    ];
     // An nsenter that has stopped with its command must wake to reap it, or the network cannot end.
-    const wrapper = ['--ignore-signal=INT,QUIT', 'setpriv', '--pdeathsig=CONT', ...this.enter];
+    const wrapper = [
+      ...(foreground ? ['--ignore-signal=INT,QUIT'] : []),
+      'setpriv',
+      '--pdeathsig=CONT',
+      ...this.enter,
+    ];
     const child = spawn('env', [...wrapper, ...inside], {
       stdio,
       env: { ...hostEnvironment(), ...env },
       detached: !foreground,
     });
+    if (foreground) underShell.add(child);
     aimSignalsAtCommand(child);
     this.running.add(child);
     child.once('exit', () => this.running.delete(child));

@@ -5,6 +5,7 @@ import {
   addressFromBytes,
   type Family,
   type Prefix,
+  parseAddress,
   parsePrefix,
   prefixContains,
   prefixOf,
@@ -118,7 +119,7 @@ export class AddressPlan {
   address(subnet: number, host: number): Dual {
     const [a, b] = this.blocks[4].address.bytes;
     const head = this.blocks[6].address.text.replace(/::$/, '');
-    return { 4: `${a}.${b}.${subnet}.${host}`, 6: `${head}:0:${subnet}::${host}` };
+    return { 4: `${a}.${b}.${subnet}.${host}`, 6: parseAddress(`${head}:0:${subnet}::${host}`).text };
   }
 
   /** The same, with the subnet's prefix lengths. */

@@ -68,6 +68,16 @@ test("a command runs on the client with the user's folder and input, and gives i
   expect(status).toBe(42);
 });
 
+test.each([
+  ['SIGINT', 130],
+  ['SIGTERM', 143],
+] as const)('%s reaches the command, and the status is %i', async (signal, status) => {
+  const lab = maglev(['lab', '--', 'sh', '-c', 'echo up; exec sleep 100']);
+  await lab.printed('up');
+  lab.child.kill(signal);
+  expect((await lab.done).status).toBe(status);
+});
+
 test('a command that does not exist gives 127', async () => {
   const { status, stderr } = await maglev(['lab', 'maglev.config.ts', '--', 'no-such-command', '--help'])
     .done;

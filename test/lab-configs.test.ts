@@ -128,6 +128,31 @@ test('a changed config gets its new backend and VIP, and a killed backend can co
   expect((await lab.survey('203.0.113.2', { count: 5 })).backends).toEqual({ '198.51.100.2': 5 });
 });
 
+test('backends answer through every kind of tunnel, by layer 2, and in a prefix group', async () => {
+  const backends = ['198.51.100.1', '2001:db8:b::1'];
+  const encaps = {
+    '203.0.113.1': 'l2',
+    '2001:db8:f::1': 'l2',
+    '203.0.113.2': 'gue',
+    '2001:db8:f::2': 'ipip',
+  };
+  const vips = Object.entries(encaps).map(([address, encap], i) => [
+    `v${i}`,
+    { ...web(address, 'a'), encap },
+  ]);
+  const api = { prefixGroup: 'edge', suffix: '0.0.0.7', port: 80, protocol: 'tcp', pools: ['a'] };
+  const config = writeConfig('tunnels', {
+    prefixGroups: { edge: { prefixes: ['198.18.0.0/16'], suffixBits: 8 } },
+    pools: { a: { backends } },
+    vips: { ...Object.fromEntries(vips), api },
+  });
+  const lab = await labForTest({ config });
+  for (const address of [...Object.keys(encaps), '198.18.99.7']) {
+    const spread = await lab.survey(address, { count: 30 });
+    expect([spread.failed, ...Object.keys(spread.backends).sort()]).toEqual([0, ...backends]);
+  }
+});
+
 test('a narrow path to the client answers a large packet with too-big', async () => {
   const lab = await labForTest({ config: EXAMPLE.config, mtu: { toClient: 1300 }, start: false });
   for (const [family, backend] of [
