@@ -4,6 +4,5 @@ import { type PacketThreadData, runPacketThread } from '../core/run/packet-threa
 import { catalogue } from '../plugins/catalogue.ts';
 import { modules } from './host.ts';
 
-await runPacketThread(workerData as PacketThreadData, parentPort as MessagePort, { modules, catalogue });
-// A timer that the config left behind must not keep the thread alive.
-process.exit(0);
+// It exits by itself, as a timer that the config left behind would keep the thread alive.
+void runPacketThread(workerData as PacketThreadData, parentPort as MessagePort, { modules, catalogue }).then(() => process.exit(0));

@@ -7,7 +7,26 @@ import { build } from 'esbuild';
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 rmSync('dist', { recursive: true, force: true });
 
+const common = {
+  bundle: true,
+  platform: 'node',
+  target: 'node20',
+  packages: 'external',
+  minifySyntax: true,
+  sourcemap: true,
+  logLevel: 'warning',
+};
+
+/** Only the controller loads code lazily. Bundling that code would make all that it imports lazy too. */
+const withoutLazyImports = {
+  name: 'without-lazy-imports',
+  setup(bundler) {
+    bundler.onResolve({ filter: /./ }, ({ kind }) => (kind === 'dynamic-import' ? { external: true } : null));
+  },
+};
+
 await build({
+  ...common,
   entryPoints: {
     index: 'index.ts',
     plugins: 'plugins/index.ts',
@@ -15,19 +34,22 @@ await build({
     maglev: 'cli/main.ts',
     'bfd-thread': 'plugins/bgp/bfd/thread-main.ts',
     'lab-agent': 'lab/agent/main.ts',
-    'packet-thread': 'cli/packet-thread.ts',
   },
   outdir: 'dist',
-  bundle: true,
   splitting: true,
   format: 'esm',
-  platform: 'node',
-  target: 'node20',
-  packages: 'external',
-  // Puts named constants, such as header offsets, into the code as literals. V8 does not fold imports.
-  minifySyntax: true,
-  sourcemap: true,
-  logLevel: 'warning',
+});
+
+// A packet thread has a copy of its own, as CommonJS. There the code is inside a function, where V8 treats
+// constants and functions as fixed; at the top of a module it loads and checks each one at every use.
+await build({
+  ...common,
+  entryPoints: ['cli/packet-thread.ts'],
+  outfile: 'dist/packet-thread.cjs',
+  format: 'cjs',
+  define: { 'import.meta.url': 'importMetaUrl' },
+  banner: { js: `'use strict';\nconst importMetaUrl = require('node:url').pathToFileURL(__filename).href;` },
+  plugins: [withoutLazyImports],
 });
 // The lab loads a copy of this for each backend, so it shares no chunk.
 await build({

@@ -2,7 +2,7 @@ import { messageOf, pluginFault, UserError } from '../errors.ts';
 import { type Log, logTo } from '../log.ts';
 import type { PluginDefinition } from '../plugin.ts';
 import { createAdmission } from './admission.ts';
-import type { DropReason, Pipeline } from './api.ts';
+import type { DropReason, Generation, Pipeline } from './api.ts';
 import { PacketBatch } from './batch.ts';
 import { Stage } from './constants.ts';
 import { type Cell, Counters } from './counters.ts';
@@ -51,6 +51,7 @@ export class Forwarder {
   private readonly stillHeld: DropReason;
   private readonly listeners = new Map<string, ((message: unknown) => void)[]>();
   private readonly faultLoggedAt = new Map<TapInfo, number>();
+  private readonly pipelines: { generation: Generation }[] = [];
   private tickedAt = 0;
 
   constructor(private readonly setup: ForwarderSetup) {
@@ -110,6 +111,7 @@ export class Forwarder {
   receive(message: ToThread): void {
     if (message.type === 'generation') {
       this.generation = new ActiveGeneration(message.data);
+      for (const pipeline of this.pipelines) pipeline.generation = this.generation;
       this.taps.hooks.generation.call(this.generation);
       this.setup.post({ type: 'switched', generation: message.data.number });
     } else if (message.type === 'plugin') {
@@ -178,17 +180,14 @@ export class Forwarder {
 
   private pipelineFor(plugin: string): Pipeline {
     const { batch, counters, taps, setup } = this;
-    const forwarder = this;
     const declare = <Value>(what: string, make: () => Value): Value => {
       taps.checkOpen(what);
       return make();
     };
-    return {
+    const pipeline: Pipeline = {
       hooks: taps.for(plugin),
       batch,
-      get generation() {
-        return forwarder.generation;
-      },
+      generation: this.generation,
       clock: this.clock,
       thread: setup.thread,
       threads: setup.threads,
@@ -210,5 +209,7 @@ export class Forwarder {
         this.listeners.set(plugin, [...(this.listeners.get(plugin) ?? []), guarded]);
       },
     };
+    this.pipelines.push(pipeline);
+    return pipeline;
   }
 }

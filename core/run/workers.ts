@@ -31,7 +31,7 @@ export class Workers {
     onDeath: (error: UserError) => void,
   ) {
     for (const flag of INLINING) setFlagsFromString(flag);
-    const entry = join(packageRoot, 'dist', 'packet-thread.js');
+    const entry = join(packageRoot, 'dist', 'packet-thread.cjs');
     this.workers = threads.memory.map((_, thread) => new Worker(entry, { workerData: dataFor(thread) }));
     this.exits = this.workers.map((worker, thread) => {
       let cause = 'it called process.exit';
