@@ -49,6 +49,15 @@ beforeAll(async () => {
 });
 afterAll(() => lab?.close());
 
+// This comes first, while the client has learnt no MTU.
+test('an upload without DF is split, crosses, and arrives', async () => {
+  await lab.client.sysctl({ 'net.ipv4.ip_no_pmtu_disc': 1 });
+  expect(REMOTE).toContain(await expectUpload(lab, IN_C2[0]));
+  await lab.client.sysctl({ 'net.ipv4.ip_no_pmtu_disc': 0 });
+  expect((await lab.balancers[0].stop()).counters['icmp.split']).toBeGreaterThan(100);
+  await lab.balancers[0].start();
+});
+
 test.each(IN_C2)('C3 serves %s, and path MTU discovery works both ways through the crossing', async (vip) => {
   const { backends, failed } = await lab.survey(vip, { count: 30 });
   expect([Object.keys(backends).sort(), failed]).toEqual([REMOTE, 0]);
@@ -64,12 +73,4 @@ test('connections stay in C3 when C2 has a backend again, and new ones stay in C
     expect(REMOTE).toContain(backend);
     expect(await ask()).toBe(backend);
   }
-  await reloadC2([]);
-});
-
-test('an upload without DF is split, crosses, and arrives', async () => {
-  await lab.client.sysctl({ 'net.ipv4.ip_no_pmtu_disc': 1 });
-  await lab.client.ip('route flush cache');
-  expect(REMOTE).toContain(await expectUpload(lab, IN_C2[0]));
-  expect((await lab.balancers[0].stop()).counters['icmp.split']).toBeGreaterThan(100);
 });

@@ -15,6 +15,7 @@ import {
   V6,
 } from '../../test/support/scenario.ts';
 import { createRig, decode, fragment, gre, icmp, tcp } from '../../testing/index.ts';
+import { steering } from '../steering/index.ts';
 import { tunnels } from './index.ts';
 
 const FALLBACKS = ['198.18.1.7', '198.18.2.7', '2001:db8:3::7'];
@@ -145,6 +146,21 @@ describe('between two clusters', () => {
     const [first, second] = await start(['2001:db8:b::1']);
     const [answer] = second.send(first.send(tcp({ ...flow, df: true, length: 1476 })));
     expect(decode(answer)).toMatchObject({ source: F, destination: CLIENT, icmp: { mtu: 1456 } });
+  });
+
+  test.each([false, true])('the pieces of a packet meet under steering; fragments: %s', async (fragments) => {
+    const config = cluster(
+      '192.0.2.21',
+      range(20, 1).map((i) => `10.0.0.${i}`),
+      { fragments },
+    );
+    const first = await startRig(cluster('192.0.2.11', []));
+    const second = await startRig({ ...config, cpus: [0, 1, 2, 3], plugins: [config.plugins, steering()] });
+    for (const sourcePort of range(10, 1)) {
+      const backend = backendFor(second, first.send(tcp({ ...flow, sourcePort }))[0]);
+      const pieces = first.send(tcp({ ...flow, sourcePort, flags: 'A', length: 1500, id: sourcePort }));
+      expect(backendsOf(second.send(pieces))).toEqual([backend, backend]);
+    }
   });
 
   test('a packet that is split to cross reaches its backend, on a VIP that takes no fragments', async () => {

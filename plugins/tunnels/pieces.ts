@@ -11,7 +11,7 @@ enum Note {
   words = 4,
 }
 const NOTE_BITS = 12;
-const PIECE = Flag.crossed | Flag.fragment | Flag.unmatched;
+const PIECE = Flag.crossed | Flag.fragment;
 
 export function matchPieces(pipeline: Pipeline): void {
   const { batch } = pipeline;
@@ -44,13 +44,26 @@ export function matchPieces(pipeline: Pipeline): void {
     return true;
   }
 
+  function isPiece(i: number): boolean {
+    return (flags[i] & PIECE) === PIECE && family[i] === 4;
+  }
+
+  // With the same ports, the pieces are steered to the same thread.
+  if (pipeline.threads > 1) {
+    pipeline.hooks.rx.tap({ name: 'tunnels-piece-ports', stage: Stage.steer - 5 }, () => {
+      if (!batch.any(Flag.crossed) || !batch.any(Flag.fragment)) return;
+      const { size } = batch;
+      for (let i = 0; i < size; i++) if (isPiece(i)) sharePorts(i);
+    });
+  }
+
   // After `fragments`, which takes those of the VIPs that opt in.
   pipeline.hooks.classify.tap({ name: 'tunnels-pieces', stage: Stage.admit - 5 }, () => {
     if (!batch.any(Flag.crossed) || !batch.any(Flag.fragment) || matcher === undefined) return;
     const { size } = batch;
     for (let i = 0; i < size; i++) {
-      if ((flags[i] & PIECE) !== PIECE || family[i] !== 4 || vip[i] !== NONE || backend[i] !== NONE) continue;
-      if (!sharePorts(i)) continue;
+      if (!isPiece(i) || (flags[i] & Flag.unmatched) === 0) continue;
+      if (vip[i] !== NONE || backend[i] !== NONE || !sharePorts(i)) continue;
       const found = matcher.match(4, destination, 4 * i, serviceOf(protocol[i], destinationPort[i]));
       if (found < 0) continue;
       vip[i] = found;
