@@ -44,6 +44,11 @@ export function rebased(stamp: number, seconds: number): number {
   return (stamp - (seconds << EXPIRY_SHIFT)) | 0;
 }
 
+/** The stamp with an expiry from before the clock began. */
+export function expired(stamp: number): number {
+  return stamp | (-1 << EXPIRY_SHIFT);
+}
+
 export function stampFor(protocol: number, state: State, now: number, timeouts: Timeouts): number {
   let timeout = timeouts.tcp;
   if (protocol !== IpProtocol.tcp) timeout = protocol === IpProtocol.udp ? timeouts.udp : timeouts.sctp;

@@ -1,8 +1,10 @@
 import { randomFillSync } from 'node:crypto';
 import { definePlugin, schemas, z } from '../../core/index.ts';
+import { adoptRestoredFlows } from './adopt.ts';
 import { LONGEST_TIMEOUT } from './flow-state.ts';
 import { allocateTable } from './flow-table.ts';
 import { flowTables, readerOf } from './reader.ts';
+import { keepState } from './state-file.ts';
 import { type ThreadTables, track } from './tracker.ts';
 
 export { type Flow, type FlowTables, flowTables, type TrackedFlow } from './reader.ts';
@@ -34,8 +36,14 @@ export const conntrack = definePlugin({
         sctp: timeout(3600),
       })
       .prefault({}),
+    /** Carries the flows across a restart. A relative path starts from the config file's folder. */
+    stateFile: schemas
+      .scalar<string>('a file name', (text) => (/^[^\0]+$/.test(text) ? text : undefined))
+      .optional(),
+    /** An older state file is ignored. */
+    stateMaxAge: timeout(900),
   }),
-  control(controller, { capacity }): ThreadTables[] {
+  control(controller, { capacity, stateFile, stateMaxAge }): ThreadTables[] {
     const secret = randomFillSync(new Int32Array(3));
     const tables = Array.from({ length: controller.threads }, () => ({
       ipv4: allocateTable(4, capacity, secret, controller.allocate),
@@ -43,10 +51,13 @@ export const conntrack = definePlugin({
       seconds: controller.allocate(1),
     }));
     controller.provide(flowTables, readerOf(tables, controller.addressOf));
+    if (stateFile && controller.live)
+      keepState(controller, tables, { name: stateFile, maxAge: 1000 * stateMaxAge });
     return tables;
   },
-  forward(pipeline, { timeouts }, tables) {
+  forward(pipeline, { timeouts, stateFile }, tables) {
     track(pipeline, timeouts, tables);
+    if (stateFile) adoptRestoredFlows(pipeline, tables[pipeline.thread]);
     pipeline.hooks.tick.tap('conntrack-clock', (clock) => {
       tables[pipeline.thread].seconds[0] = clock.seconds;
     });
