@@ -93,6 +93,7 @@ export async function runLab({ configPath, shard, balancers, command = [] }: Run
     config: configPath,
     shard,
     balancers,
+    bgp: (balancers ?? 1) > 1,
     onLog(name, line, entry) {
       // A balancer that fails to start has its plain lines in the error.
       if (entry.level === undefined ? !isUp : hasCommand && isRoutine(entry)) return;
@@ -121,7 +122,7 @@ export const labCommand: Command = new Command('lab')
   .addArgument(configArgument())
   .argument('[command...]', 'runs on the client, and the lab exits with its status (default: stay up)')
   .addOption(shardOption())
-  .option('--balancers <count>', 'how many balancers share the traffic by ECMP', parseCount, 1)
+  .option('--balancers <count>', 'how many balancers share the traffic, by BGP and ECMP', parseCount, 1)
   .addHelpText(
     'after',
     '\nExamples:\n  maglev lab\n  maglev lab -- curl -i http://203.0.113.10/\n  maglev lab my.config.ts --balancers 3 -- bash',

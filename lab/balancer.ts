@@ -23,6 +23,8 @@ export interface BalancerSetup {
   readonly env: NodeJS.ProcessEnv | undefined;
   /** Called when `forwarding` has changed. */
   onChange(): Promise<void>;
+  /** Resolves when the router sends packets to a balancer that has begun to forward. */
+  routed(): Promise<void> | undefined;
   onLog(line: string, entry: LogEntry): void;
 }
 
@@ -95,6 +97,7 @@ export class LabBalancer {
     });
     await this.waitForLog('forwarding');
     await this.setForwarding(this.child === child);
+    await this.setup.routed();
   }
 
   /** Ends the balancer, and gives its last log entry: after SIGTERM, `stopped` with the counters. */

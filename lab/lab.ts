@@ -22,8 +22,10 @@ import type { Spread } from './agent/survey.ts';
 import { Agent } from './agent.ts';
 import { LabBackend } from './backend.ts';
 import { LabBalancer } from './balancer.ts';
+import { awaitRoutes, bfdOf, readRoutes, startBird } from './bird.ts';
 import { type Changes, createNetwork, type Host, type Network, requireTools } from './namespace.ts';
 import type { BalancerOptions, ClusterOptions, LabOptions, SurveyOptions } from './options.ts';
+import { peeringEnvironment } from './peering.ts';
 import {
   AddressPlan,
   backendsOf,
@@ -98,6 +100,12 @@ export class Lab {
     return (await agent.ask({ kind: 'survey', ...request }).finally(() => agent.kill())) as Spread;
   }
 
+  /** The names of the balancers that the router spreads an address over now. */
+  async routesTo(address: string): Promise<string[]> {
+    const isRouted = await readRoutes(this.router);
+    return this.balancers.filter((one) => isRouted(parseAddress(address), one)).map(({ host }) => host.name);
+  }
+
   /** Lets this machine, and its browser, reach a host's TCP port. Gives the port to use on 127.0.0.1. */
   async expose(host: Host, port: number, address = '127.0.0.1'): Promise<number> {
     const server = createServer().listen(0, '127.0.0.1');
@@ -150,6 +158,7 @@ export class Lab {
       for (const balancer of loaded[i]) this.planBalancer(cluster, balancer);
     }
     await this.grow();
+    await startBird(this.network, this.router, this.clusters);
     if (this.options.start !== false) await Promise.all(this.balancers.map((balancer) => balancer.start()));
   }
 
@@ -157,14 +166,17 @@ export class Lab {
     const index = this.balancers.length;
     const position = cluster.balancers.length;
     const host = this.network.host(`lb${index + 1}`);
-    const balancer = new LabBalancer({
+    const address = this.topology.balancerAddress(cluster.number, position);
+    const bfd = bfdOf(cluster);
+    const balancer: LabBalancer = new LabBalancer({
       host,
       index,
-      address: this.topology.balancerAddress(cluster.number, position),
+      address,
       configPath,
       shard: cluster.options.shard,
       config,
-      env,
+      env: { ...(bfd && peeringEnvironment(address, cluster.gateway, bfd)), ...env },
+      routed: () => bfd && awaitRoutes(this.router, balancer),
       onChange: () => this.route(),
       onLog: (line, entry) => this.options.onLog?.(host.name, line, entry),
     });
@@ -230,7 +242,7 @@ export class Lab {
   private route(): Promise<void> {
     const update = async (): Promise<void> => {
       const routes = new Map<string, string>();
-      for (const { options, balancers } of this.clusters) {
+      for (const { options, balancers } of this.clusters.filter((cluster) => !bfdOf(cluster))) {
         const live = balancers.filter((balancer) => balancer.forwarding).map((balancer) => balancer.address);
         const served = unique(balancers.flatMap(({ config }) => config.vips.flatMap(prefixesOf)));
         for (const prefix of options.routes ?? served.map(({ text }) => text)) {
@@ -270,6 +282,7 @@ export async function startLab(options: LabOptions): Promise<Lab> {
   const configs = loaded.flat().map(({ config }) => config);
   checkCount(configs.length);
   checkBuildable(configs);
+  if (clusters.some(({ bgp }) => bgp)) requireTools({ bird: 'bird2' });
   const plan = new AddressPlan(configs);
   const wide = Math.max(WIDE_MTU, ...configs.map((config) => config.mtu ?? 0));
   const network = await createNetwork();

@@ -1,5 +1,6 @@
 import type { SurveyRequest } from './agent/survey.ts';
 import type { LogEntry } from './balancer.ts';
+import type { BfdTimers } from './peering.ts';
 import type { Mtus } from './topology.ts';
 
 export interface BalancerOptions {
@@ -21,6 +22,11 @@ export interface ClusterOptions {
    * is every VIP's, except those that an earlier cluster has. Use `[]` where a routing daemon does the work.
    */
   readonly routes?: readonly string[];
+  /**
+   * Routes by BGP and BFD, with BIRD on the router, in place of static routes. Timers replace BFD's
+   * default of 3 times 200 ms.
+   */
+  readonly bgp?: boolean | BfdTimers;
   /** Puts every backend on the balancers' own network, not only those of VIPs with `encap: 'l2'`. */
   readonly onLink?: boolean;
 }

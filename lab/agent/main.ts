@@ -2,6 +2,7 @@
 import type { Server } from 'node:net';
 import { messageOf } from '../../core/errors.ts';
 import { enterNetwork } from '../setns.ts';
+import { type CrowdRequest, crowd } from './crowd.ts';
 import { relay } from './relay.ts';
 import type * as backend from './serve.ts';
 import { type SurveyRequest, survey } from './survey.ts';
@@ -10,6 +11,7 @@ export type AgentRequest =
   | ({ readonly kind: 'serve'; readonly namespaceFile: string } & backend.ServeRequest)
   | { readonly kind: 'stop'; readonly namespaceFile: string }
   | ({ readonly kind: 'survey' } & SurveyRequest)
+  | ({ readonly kind: 'crowd' } & CrowdRequest)
   | { readonly kind: 'relay'; readonly address: string; readonly port: number };
 
 export interface AgentReply {
@@ -34,6 +36,8 @@ async function handle(request: AgentRequest, server: Server): Promise<unknown> {
       return (await enterBackend(request.namespaceFile)).stop();
     case 'survey':
       return survey(request);
+    case 'crowd':
+      return crowd(request);
     case 'relay':
       return relay(server, request.address, request.port);
   }
