@@ -29,6 +29,7 @@ export type {
   Vip,
 } from './config/model.ts';
 export { formatPath } from './config/problems.ts';
+export { attempt as validate } from './config/read.ts';
 export { schemas } from './config/values.ts';
 export type { Build, Controller, Plan, PlannedPool, PlannedVip } from './control/api.ts';
 export { messageOf, UserError } from './errors.ts';

@@ -3,6 +3,7 @@ import { admin } from './admin/index.ts';
 import { bgp } from './bgp/index.ts';
 import { conntrack } from './conntrack/index.ts';
 import { fragments } from './fragments/index.ts';
+import { health } from './health/index.ts';
 import { icmp } from './icmp/index.ts';
 import { maglev } from './maglev/index.ts';
 import { quic } from './quic/index.ts';
@@ -12,6 +13,6 @@ import { vipMatch } from './vip-match/index.ts';
 
 /** The plugins that ship with the package. The standard ones are on unless a config disables them. */
 export const catalogue: Catalogue = {
-  standard: [vipMatch, conntrack, maglev, fragments, tunnels, icmp],
+  standard: [vipMatch, conntrack, maglev, fragments, tunnels, icmp, health],
   optional: [admin, bgp, quic, steering],
 };

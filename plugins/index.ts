@@ -9,6 +9,18 @@ export {
 export { type BgpPeerStatus, type BgpStatus, bgp, bgpStatus } from './bgp/index.ts';
 export { conntrack, type Flow, type FlowTables, flowTables, type TrackedFlow } from './conntrack/index.ts';
 export { fragments } from './fragments/index.ts';
+export {
+  type BackendHealth,
+  type CheckHealth,
+  type CheckTarget,
+  type CheckType,
+  type CheckTypes,
+  checkTypes,
+  defineCheckType,
+  type HealthStatus,
+  health,
+  healthStatus,
+} from './health/index.ts';
 export { icmp } from './icmp/index.ts';
 export { maglev } from './maglev/index.ts';
 export { quic } from './quic/index.ts';

@@ -1,0 +1,85 @@
+// Turns the checks that a config's pools list into checks that can run.
+import { createHash } from 'node:crypto';
+import { inspect } from 'node:util';
+import { type Config, type KeyPath, type Report, schemas, UserError, validate, z } from '../../core/index.ts';
+import type { CheckType, CheckTypes } from './check-type.ts';
+import { checks, commonShape, type WrittenCheck } from './keys.ts';
+import type { Timing } from './scheduler.ts';
+
+export interface Check extends Timing {
+  /** The same for checks that do the same, however and wherever they are written. */
+  readonly id: string;
+  readonly type: CheckType;
+  readonly options: Record<string, unknown>;
+  /** Unset only through a tunnel, where it is the VIP's. */
+  readonly port: number | undefined;
+  readonly tunnel: boolean;
+}
+
+/** By the name of the pool. It leaves out the pools with none. */
+export type PoolChecks = ReadonlyMap<string, readonly Check[]>;
+
+/** Beside a type's own keys, so that a misspelt key of either kind gets its suggestion. */
+const commonKeys = Object.fromEntries(Object.keys(commonShape).map((key) => [key, z.unknown().optional()]));
+
+function idOf(parts: unknown): string {
+  const whole = { depth: null, maxArrayLength: null, maxStringLength: null, customInspect: false };
+  const text = inspect(parts, { ...whole, sorted: true });
+  return createHash('sha256').update(text).digest('base64').slice(0, 16);
+}
+
+/** The pools that this shard's VIPs reach. */
+function poolsInUse({ vips, pools }: Config): Set<string> {
+  const names = new Set(vips.flatMap((vip) => vip.pools));
+  for (const name of names) for (const inner of pools.get(name)?.pools ?? []) names.add(inner);
+  return names;
+}
+
+export class CheckReader implements CheckTypes {
+  private readonly types = new Map<string, { type: CheckType; schema: z.ZodObject }>();
+
+  add(type: CheckType): void {
+    const known = this.types.get(type.name)?.type;
+    if (known === type) return;
+    const name = JSON.stringify(type.name);
+    if (known) throw new UserError(`there is a check type named ${name} already. Choose another name`);
+    if (!/^[a-z][a-z\d-]*$/.test(type.name))
+      throw new UserError(`the check type ${name} needs a name of lower-case words joined by hyphens`);
+    const taken = Object.keys(type.options.shape).find((key) => Object.hasOwn(commonKeys, key));
+    if (taken) throw new UserError(`the check type ${name} has "${taken}", as every check does. Remove it`);
+    this.types.set(type.name, { type, schema: type.options.safeExtend(commonKeys) });
+  }
+
+  read(config: Config, report: Report): PoolChecks {
+    const inUse = config.shards.length > 0 ? poolsInUse(config) : config.pools;
+    const read = new Map<string, Check[]>();
+    for (const pool of config.pools.values()) {
+      const valid = checks.of(pool).flatMap((written, index) => {
+        // Another shard may have a plugin that adds the type.
+        if (!inUse.has(pool.name) && !this.types.has(written.type)) return [];
+        return this.readCheck(written, ['pools', pool.name, 'checks', index], report) ?? [];
+      });
+      if (valid.length > 0) read.set(pool.name, valid);
+    }
+    return read;
+  }
+
+  private readCheck(written: WrittenCheck, path: KeyPath, report: Report): Check | undefined {
+    const known = this.types.get(written.type);
+    if (!known)
+      return void validate(schemas.oneOf([...this.types.keys()]), written.type, [...path, 'type'], report);
+    const { type, schema } = known;
+    const { interval, timeout, jitter = interval / 10, rise, fall, tunnel } = written;
+    const port = written.port ?? (tunnel ? undefined : type.defaultPort);
+    if (port === undefined && !tunnel) report.error([...path, 'port'], 'is missing. Give the port to check');
+    if (tunnel && !type.canTunnel)
+      report.error([...path, 'tunnel'], `a "${type.name}" check cannot go through the tunnel. Remove this`);
+    const valid = validate(schema, written, path, report);
+    if (!valid) return undefined;
+    const options = Object.fromEntries(
+      Object.entries(valid.data).filter(([key]) => !Object.hasOwn(commonKeys, key)),
+    );
+    const timing = { interval, timeout, jitter, rise, fall };
+    return { id: idOf([type.name, options, timing]), type, options, port, tunnel, ...timing };
+  }
+}

@@ -1,0 +1,102 @@
+// A TUN device that gets whatever a socket with our mark sends. Replies to such a socket may arrive on any
+// interface, which would not be so if it were bound to the device.
+import { closeSync } from 'node:fs';
+import { type Address, parsePrefix } from '../../core/index.ts';
+import { bringUp, readInterface } from '../../linux/interfaces.ts';
+import { attribute, ignoring, NLM_F_CREATE, NLM_F_EXCL, request } from '../../linux/netlink.ts';
+import { addRoute, OUR_PROTOCOL, RTN_UNICAST } from '../../linux/routes.ts';
+import { domainOf } from '../../linux/socket.ts';
+import { system, WOULD_BLOCK } from '../../linux/system.ts';
+import { openTun } from '../../linux/tun.ts';
+
+type Family = Address['family'];
+
+const RTM_NEWRULE = 32;
+const RTM_DELRULE = 33;
+const RULE_HEADER = 12;
+const FR_ACT_TO_TBL = 1;
+enum RuleAttribute {
+  priority = 6,
+  mark = 10,
+  table = 15,
+  protocol = 21,
+}
+/** After the local table's rule, and before the main table's. */
+const PRIORITY = 78;
+const DEVICE = 'maglev-check';
+const FIRST_MARK = 0x4e000000;
+const PACKETS_A_WAKE_UP = 256;
+
+export class Detour {
+  /**
+   * Also the number of the routing table. It follows from the device's name, which the kernel gives to one
+   * process at a time, so the next process takes over the rule that a crash has left.
+   */
+  readonly mark: number;
+  private readonly tun = openTun(`${DEVICE}%d`);
+  private readonly families = new Set<Family>();
+  private watcher: number | undefined;
+
+  /** The packet is good until `onPacket` returns. */
+  constructor(onPacket: (packet: Buffer) => void) {
+    const { fd, name } = this.tun;
+    this.mark = FIRST_MARK + Number(name.slice(DEVICE.length));
+    const packet = Buffer.alloc(2048);
+    this.watcher = system().watch(fd, false, false, () => {
+      for (let count = 0; count < PACKETS_A_WAKE_UP; count++) {
+        const length = this.read(packet);
+        if (length === WOULD_BLOCK) return;
+        onPacket(packet.subarray(0, length));
+      }
+    });
+  }
+
+  /** Adds the route and the rule for a family, or puts them back. */
+  route(family: Family): void {
+    const { index } = readInterface(this.tun.name);
+    bringUp(index);
+    addRoute({
+      prefix: parsePrefix(family === 4 ? '0.0.0.0/0' : '::/0'),
+      type: RTN_UNICAST,
+      table: this.mark,
+      index,
+    });
+    ignoring(['EEXIST'], () => request(RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL, ...this.rule(family)));
+    this.families.add(family);
+  }
+
+  close(): void {
+    this.unwatch();
+    try {
+      for (const family of this.families)
+        ignoring(['ENOENT'], () => request(RTM_DELRULE, 0, ...this.rule(family)));
+    } finally {
+      closeSync(this.tun.fd);
+    }
+  }
+
+  private read(packet: Buffer): number {
+    try {
+      return system().read(this.tun.fd, packet);
+    } catch {
+      // Someone has deleted the device, which would now be ready for ever.
+      this.unwatch();
+      return WOULD_BLOCK;
+    }
+  }
+
+  private unwatch(): void {
+    if (this.watcher !== undefined) system().unwatch(this.watcher);
+    this.watcher = undefined;
+  }
+
+  private rule(family: Family): Buffer[] {
+    return [
+      Buffer.concat([Buffer.of(domainOf(family), 0, 0, 0, 0, 0, 0, FR_ACT_TO_TBL)], RULE_HEADER),
+      attribute(RuleAttribute.priority, PRIORITY),
+      attribute(RuleAttribute.mark, this.mark),
+      attribute(RuleAttribute.table, this.mark),
+      attribute(RuleAttribute.protocol, Uint8Array.of(OUR_PROTOCOL)),
+    ];
+  }
+}

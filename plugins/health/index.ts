@@ -1,0 +1,26 @@
+import { definePlugin, schemas, z } from '../../core/index.ts';
+import { control } from './control.ts';
+import { checks, failOpen } from './keys.ts';
+import { sendPosted } from './outbox.ts';
+
+export {
+  type CheckTarget,
+  type CheckType,
+  type CheckTypes,
+  checkTypes,
+  defineCheckType,
+} from './check-type.ts';
+export { type BackendHealth, type CheckHealth, type HealthStatus, healthStatus } from './status.ts';
+
+/** Checks backends, and keeps flows from those that fail. */
+export const health = definePlugin({
+  name: 'health',
+  options: z.strictObject({
+    /** The most checks under way at once, and so the most open sockets. */
+    concurrency: schemas.integer(1, 65_536).default(4096),
+  }),
+  keys: [checks, failOpen],
+  reloadable: true,
+  control,
+  forward: sendPosted,
+});

@@ -1,0 +1,146 @@
+// Tells of the checks' results: in the log, and as a service for other plugins.
+import { defineKey, type Log } from '../../core/index.ts';
+import type { Decisions, VipState } from './planner.ts';
+import type { Outcome } from './run.ts';
+import type { Probe } from './scheduler.ts';
+import type { Target } from './targets.ts';
+
+export interface HealthState {
+  /** Undefined until there is a result. */
+  readonly up: boolean | undefined;
+  /** When `up` last changed or checking began, in milliseconds since 1970. */
+  readonly since: number;
+  /** What the latest failure was, even if the state has not changed or has recovered. */
+  readonly reason: string | undefined;
+}
+
+export interface CheckHealth extends HealthState {
+  readonly type: string;
+  readonly port: number;
+  /** The name of a VIP whose tunnel it goes through. */
+  readonly vip: string | undefined;
+}
+
+/** A backend is up here if it passes every check on its address, of whichever pool. */
+export interface BackendHealth extends HealthState {
+  readonly address: string;
+  readonly checks: readonly CheckHealth[];
+}
+
+export interface HealthStatus {
+  /** Every backend that has a check. */
+  backends(): BackendHealth[];
+  /** By canonical address. Undefined for a backend with no check, which counts as healthy. */
+  backend(address: string): BackendHealth | undefined;
+  /** By name, as of the generation that serves. */
+  vip(name: string): VipState | undefined;
+  /** Runs since the start. One is skipped when a fault of this host leaves it with no result. */
+  readonly runs: Readonly<Record<'passed' | 'failed' | 'skipped', number>>;
+}
+export const healthStatus = defineKey<HealthStatus>('health.status');
+
+type Writable<Value> = { -readonly [Key in keyof Value]: Value[Key] };
+
+interface BackendRecord extends Writable<HealthState> {
+  probes: Probe<Target>[];
+}
+
+const VIP_MESSAGES = {
+  down: 'VIP has no healthy backend',
+  'failing-open': 'VIP has no healthy backend, and fails open',
+};
+/** A fault of this host that goes on is logged this seldom. */
+const FAULT_LOG_MILLISECONDS = 60_000;
+
+export class Status implements HealthStatus {
+  readonly runs = { passed: 0, failed: 0, skipped: 0 };
+  private records = new Map<string, BackendRecord>();
+  private readonly notes = new WeakMap<Probe<Target>, Writable<Omit<HealthState, 'up'>>>();
+  private vips: Decisions['vips'] = new Map();
+  private faultLoggedAt = -Infinity;
+
+  constructor(private readonly log: Log) {}
+
+  backends(): BackendHealth[] {
+    return Array.from(this.records.keys(), (address) => this.backend(address) as BackendHealth);
+  }
+
+  backend(address: string): BackendHealth | undefined {
+    const record = this.records.get(address);
+    if (!record) return undefined;
+    const { probes, ...state } = record;
+    const checks = probes.map((probe) => ({
+      ...describe(probe.target),
+      up: probe.up,
+      ...this.noteOn(probe),
+    }));
+    return { address, ...state, checks };
+  }
+
+  vip(name: string): VipState | undefined {
+    return this.vips.get(name)?.state;
+  }
+
+  setProbes(probes: Iterable<Probe<Target>>): void {
+    const records = new Map<string, BackendRecord>();
+    for (const probe of probes) {
+      const { text } = probe.target.backend;
+      const fresh = { up: undefined, ...this.noteOn(probe) };
+      const record = records.get(text) ?? { ...(this.records.get(text) ?? fresh), probes: [] };
+      records.set(text, record);
+      record.probes.push(probe);
+    }
+    this.records = records;
+    for (const record of records.values()) update(record);
+  }
+
+  setVips(vips: Decisions['vips']): void {
+    for (const [vip, { state }] of vips) {
+      const before = this.vip(vip);
+      if (state === before || state === 'pending') continue;
+      if (state !== 'serving') this.log.warn(VIP_MESSAGES[state], { vip });
+      else if (before && before !== 'pending') this.log.info('VIP has recovered', { vip });
+    }
+    this.vips = vips;
+  }
+
+  record(probe: Probe<Target>, { passed, reason }: Outcome, changed: boolean): void {
+    this.runs[passed === undefined ? 'skipped' : passed ? 'passed' : 'failed']++;
+    if (passed && !changed) return;
+    const backend = probe.target.backend.text;
+    const fields = { backend, ...describe(probe.target) };
+    const record = this.records.get(backend) as BackendRecord;
+    const note = this.noteOn(probe);
+    if (!passed) record.reason = note.reason = reason;
+    if (passed === undefined && performance.now() - this.faultLoggedAt >= FAULT_LOG_MILLISECONDS) {
+      this.faultLoggedAt = performance.now();
+      this.log.error(`a check cannot run, so its backend stays as it was: ${reason}`, fields);
+    }
+    if (!changed) return;
+
+    note.since = Date.now();
+    // Thousands of backends pass their first check at each start, which is no news.
+    const isNews = note.reason !== undefined || record.up === false;
+    if (passed) this.log[isNews ? 'info' : 'debug']('backend is up', fields);
+    else this.log.warn(`backend is down: ${reason}`, fields);
+    update(record);
+  }
+
+  private noteOn(probe: Probe<Target>): Writable<Omit<HealthState, 'up'>> {
+    const note = this.notes.get(probe) ?? { since: Date.now(), reason: undefined };
+    this.notes.set(probe, note);
+    return note;
+  }
+}
+
+function describe({ check, port, vip }: Target): Pick<CheckHealth, 'type' | 'port' | 'vip'> {
+  return { type: check.type.name, port, vip: vip?.name };
+}
+
+/** While a new check has no result, the backend stays as it was. */
+function update(record: BackendRecord): void {
+  const results = record.probes.map(({ up }) => up);
+  const up = results.includes(false) ? false : results.includes(undefined) ? record.up : true;
+  if (up !== record.up) record.since = Date.now();
+  record.up = up;
+}

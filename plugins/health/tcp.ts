@@ -1,0 +1,11 @@
+import { z } from '../../core/index.ts';
+import { defineCheckType } from './check-type.ts';
+
+export const tcp = defineCheckType({
+  name: 'tcp',
+  options: z.strictObject({}),
+  canTunnel: true,
+  async run(target) {
+    await target.connectTcp();
+  },
+});
