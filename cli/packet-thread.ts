@@ -5,4 +5,6 @@ import { catalogue } from '../plugins/catalogue.ts';
 import { modules } from './host.ts';
 
 // It exits by itself, as a timer that the config left behind would keep the thread alive.
-void runPacketThread(workerData as PacketThreadData, parentPort as MessagePort, { modules, catalogue }).then(() => process.exit(0));
+void runPacketThread(workerData as PacketThreadData, parentPort as MessagePort, { modules, catalogue }).then(
+  () => process.exit(0),
+);

@@ -79,8 +79,8 @@ async function buildTemplates(draft: Draft): Promise<Pick<GenerationData, 'ident
     bytes.set(draft.mac, 4 * (t + Template.macs) + nextHop.length);
     templates[t + Template.family] = address.family;
     templates[t + Template.addressSum] = sumOfWords(source) + sumOfWords(address);
-    bytes.set(source.bytes, 4 * (t + Template.addresses));
-    bytes.set(address.bytes, 4 * (t + Template.addresses) + source.bytes.length);
+    bytes.set(source.bytes, 4 * (t + Template.source));
+    bytes.set(address.bytes, 4 * (t + Template.destination));
   }
   return { identities, templates };
 }

@@ -96,6 +96,8 @@ export interface Generation {
   /** The id for an identity, or `NONE` if this generation does not have that backend. */
   backendOf(identity: number): number;
   standing(vip: number, identity: number): Standing;
+  /** The id for an identity whose standing is `active`, or `NONE`. */
+  activeBackend(vip: number, identity: number): number;
 }
 
 /** Time since the forwarder started, read once a batch. In `replay` it follows the capture. */

@@ -189,10 +189,7 @@ export class PacketBatch implements Batch, Exchange {
     this.entered = size;
     this.seen = 0;
     this.longest = 0;
-    for (let c = 0; c < this.pluginColumns.length; c++) {
-      const column = this.pluginColumns[c];
-      for (let i = 0; i < size; i++) column[i] = 0;
-    }
+    for (let c = 0; c < this.pluginColumns.length; c++) this.pluginColumns[c].fill(0, 0, size);
   }
 
   /** Closes the gaps that removed packets left. */

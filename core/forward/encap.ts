@@ -23,7 +23,8 @@ export function createEncapsulator(
   current: { readonly generation: ActiveGeneration },
   thread: number,
 ): Encapsulator {
-  const { view, buffer, offset, length, flags, network, ipLength, family, backend, tunnelBytes } = batch;
+  const { view, bytes, buffer, offset, length, flags, network, ipLength, family, backend, tunnelBytes } =
+    batch;
   const noBackend = counters.dropReason('core', 'no-backend', 'No backend can take the flow');
   const noNextHop = counters.dropReason('core', 'no-next-hop', 'No route, or its gateway does not answer');
   const tooBig = counters.dropReason('core', 'too-big', 'Past the MTU once in its tunnel');
@@ -31,62 +32,78 @@ export function createEncapsulator(
 
   // The outer header leaves DF clear, so that a narrow link behind the balancer splits a packet and
   // breaks no connection. That needs distinct ids (RFC 6864); threads start far apart.
-  const nextId = Int32Array.of(Math.imul(thread, 0x9e37));
+  const ids = { next: Math.imul(thread, 0x9e37) & 0xffff };
 
-  /** DSCP and ECN. Copying ECN is the normal mode of RFC 6040. */
-  function trafficClass(i: number): number {
-    return (view.getUint16(network[i]) >> (family[i] === 4 ? 0 : 4)) & 0xff;
-  }
+  // The writers read all that they need first: after each store, V8 checks an array afresh.
 
-  function writeMacs(frame: number, words: Int32Array, at: number): void {
-    view.setInt32(frame, words[at], AS_STORED);
-    view.setInt32(frame + 4, words[at + 1], AS_STORED);
-    view.setInt32(frame + 8, words[at + 2], AS_STORED);
+  /** `at` is a multiple of 4. */
+  function copyThreeWords(to: number, words: Int32Array, at: number): void {
+    const a = words[at];
+    const b = words[at | 1];
+    const c = words[at | 2];
+    view.setInt32(to, a, AS_STORED);
+    view.setInt32(to + 4, b, AS_STORED);
+    view.setInt32(to + 8, c, AS_STORED);
   }
 
   function writeIpv4(
-    i: number,
     at: number,
+    tos: number,
     total: number,
     protocol: number,
     templates: Int32Array,
     t: number,
   ): void {
-    const first = 0x4500 | trafficClass(i);
-    const id = nextId[0]++ & 0xffff;
+    const addressSum = templates[t | Template.addressSum];
+    const from = templates[t | Template.source];
+    const to = templates[t | Template.destination];
+    copyThreeWords((at - HeaderBytes.ethernet) | 0, templates, t);
+    const first = 0x4500 | tos;
+    const id = ids.next;
+    ids.next = (id + 1) & 0xffff;
     const ttlAndProtocol = (TTL << 8) | protocol;
     // RFC 1071: add the 16-bit words, and fold the carries back in.
-    let sum = (templates[t + Template.addressSum] + first + total + id + ttlAndProtocol) | 0;
+    let sum = (addressSum + first + total + id + ttlAndProtocol) | 0;
     sum = (sum & 0xffff) + (sum >> 16);
     sum += sum >> 16;
-    view.setInt32(at - 2, (EtherType.ipv4 << 16) | first);
+    view.setInt32((at - 2) | 0, (EtherType.ipv4 << 16) | first);
     view.setInt32(at + Ipv4Field.length, (total << 16) | id);
     view.setInt32(at + Ipv4Field.fragment, ttlAndProtocol);
     view.setUint16(at + Ipv4Field.checksum, ~sum);
-    view.setInt32(at + Ipv4Field.source, templates[t + Template.addresses], AS_STORED);
-    view.setInt32(at + Ipv4Field.destination, templates[t + Template.addresses + 1], AS_STORED);
+    view.setInt32(at + Ipv4Field.source, from, AS_STORED);
+    view.setInt32(at + Ipv4Field.destination, to, AS_STORED);
+  }
+
+  function writeAddress(at: number, words: Int32Array, from: number): void {
+    const last = words[from | 3];
+    copyThreeWords(at, words, from);
+    view.setInt32(at + 12, last, AS_STORED);
   }
 
   function writeIpv6(
-    i: number,
     at: number,
+    tos: number,
     total: number,
     protocol: number,
     templates: Int32Array,
     t: number,
   ): void {
-    view.setUint16(at - 2, EtherType.ipv6);
-    view.setInt32(at, (6 << 28) | (trafficClass(i) << 20));
+    copyThreeWords((at - HeaderBytes.ethernet) | 0, templates, t);
+    view.setUint16((at - 2) | 0, EtherType.ipv6);
+    view.setInt32(at, (6 << 28) | (tos << 20));
     view.setInt32(at + Ipv6Field.length, ((total - HeaderBytes.ipv6) << 16) | (protocol << 8) | TTL);
-    for (let w = 0; w < 8; w++) {
-      view.setInt32(at + Ipv6Field.source + 4 * w, templates[t + Template.addresses + w], AS_STORED);
-    }
+    writeAddress((at + Ipv6Field.source) | 0, templates, t | Template.source);
+    writeAddress((at + Ipv6Field.destination) | 0, templates, t | Template.destination);
   }
 
-  /** The family of the tunnel to the packet's backend, or a value below 4 if there is none. */
-  function outerFamily(i: number, templates: Int32Array): number {
-    const t = backend[i] * Template.words;
-    return t >= 0 && t < templates.length ? templates[t + Template.family] : 0;
+  /** Where the template of the packet's backend starts. For no backend, that is out of range. */
+  function templateOf(i: number): number {
+    return Math.imul(backend[i], Template.words);
+  }
+
+  /** The family of a template's tunnel, or a value below 4 if there is none. */
+  function outerFamily(templates: Int32Array, t: number): number {
+    return t >= 0 && t < templates.length ? templates[t | Template.family] : 0;
   }
 
   function reject(i: number, reason: typeof tooBig): number {
@@ -94,28 +111,36 @@ export function createEncapsulator(
     return NONE;
   }
 
-  function wrapWith(i: number, protocol: number, templates: Int32Array, mtu: number): number {
-    const outer = outerFamily(i, templates);
+  function wrapWith(
+    i: number,
+    protocol: number,
+    gapBytes: number,
+    templates: Int32Array,
+    mtu: number,
+  ): number {
+    const t = templateOf(i);
+    const outer = outerFamily(templates, t);
     if (outer < 4) return reject(i, outer === NO_NEXT_HOP ? noNextHop : noBackend);
-    const gap = network[i] - tunnelBytes[i];
-    const at = gap - (outer === 4 ? HeaderBytes.ipv4 : HeaderBytes.ipv6);
-    const frame = at - HeaderBytes.ethernet;
-    const total = network[i] - at + ipLength[i];
+    const inner = network[i];
+    const added = (gapBytes + (outer === 4 ? HeaderBytes.ipv4 : HeaderBytes.ipv6)) | 0;
+    const at = (inner - added) | 0;
+    const frame = (at - HeaderBytes.ethernet) | 0;
+    const total = (added + ipLength[i]) | 0;
     if (total > mtu) return reject(i, tooBig);
     if (frame < buffer[i]) return reject(i, noHeadroom);
 
-    const t = backend[i] * Template.words;
-    writeMacs(frame, templates, t + Template.macs);
-    if (outer === 4) writeIpv4(i, at, total, protocol, templates, t);
-    else writeIpv6(i, at, total, protocol, templates, t);
+    // DSCP and ECN. Copying ECN is the normal mode of RFC 6040.
+    const tos = (family[i] === 4 ? bytes[inner + 1] : view.getUint16(inner) >> 4) & 0xff;
+    if (outer === 4) writeIpv4(at, tos, total, protocol, templates, t);
+    else writeIpv6(at, tos, total, protocol, templates, t);
     offset[i] = frame;
     length[i] = HeaderBytes.ethernet + total;
-    return gap;
+    return (inner - gapBytes) | 0;
   }
 
   function wrap(i: number, protocol: number): number {
     batch.flag(i, Flag.framed);
-    return wrapWith(i, protocol, current.generation.templates, current.generation.mtu);
+    return wrapWith(i, protocol, tunnelBytes[i], current.generation.templates, current.generation.mtu);
   }
 
   function wrapAllInGre(): void {
@@ -124,20 +149,17 @@ export function createEncapsulator(
     for (let i = 0; i < size; i++) {
       const marks = flags[i];
       if ((marks & Flag.framed) !== 0) continue;
-      tunnelBytes[i] = HeaderBytes.gre;
-      const gap = wrapWith(i, IpProtocol.gre, templates, mtu);
+      const type = family[i] === 4 ? EtherType.ipv4 : EtherType.ipv6;
+      const gap = wrapWith(i, IpProtocol.gre, HeaderBytes.gre, templates, mtu);
       if (gap === NONE) continue;
       const recursion = (marks & Flag.toBalancer) === 0 ? 0 : marks & (Flag.redirected | Flag.crossed);
-      view.setInt32(
-        gap,
-        (recursion << RECURSION_SHIFT) | (family[i] === 4 ? EtherType.ipv4 : EtherType.ipv6),
-      );
+      view.setInt32(gap, (recursion << RECURSION_SHIFT) | type);
     }
   }
 
   function innerMtu(i: number): number {
     const { templates, mtu } = current.generation;
-    const outer = outerFamily(i, templates);
+    const outer = outerFamily(templates, templateOf(i));
     if (tunnelBytes[i] === NO_TUNNEL || outer < 4) return mtu;
     return mtu - tunnelBytes[i] - (outer === 4 ? HeaderBytes.ipv4 : HeaderBytes.ipv6);
   }
@@ -169,7 +191,7 @@ export function createEncapsulator(
     else if (ipLength[i] > mtu) batch.drop(i, tooBig);
     else if (frame < buffer[i]) batch.drop(i, noHeadroom);
     else {
-      writeMacs(frame, routes, r + Route.macs);
+      copyThreeWords(frame, routes, r + Route.macs);
       view.setUint16(frame + ETHERNET_TYPE, family[i] === 4 ? EtherType.ipv4 : EtherType.ipv6);
       offset[i] = frame;
       length[i] = HeaderBytes.ethernet + ipLength[i];

@@ -134,11 +134,14 @@ export class Forwarder {
   private readonly guard: Guard = (tap, number, fn) => {
     const { batch, status } = this;
     const needsPackets = PACKET_HOOKS.some((hook) => hook === tap.hook);
+    // V8 cannot see through the array, so it compiles each tap by itself. Inlined into one function, the
+    // taps lose their constants, and a new kind of packet would send them all back to the interpreter.
+    const callee = [fn];
     return (argument) => {
       if (needsPackets && batch.size === 0) return;
       status[Status.tap] = number;
       try {
-        fn(argument);
+        callee[0](argument);
       } catch (error) {
         // A plugin that missed a generation would go on reading memory that is about to be reused.
         if (tap.hook === 'generation') throw pluginFault(tap.plugin, error);

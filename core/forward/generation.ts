@@ -20,8 +20,9 @@ export enum Template {
   family = 3,
   /** The sum of the 16-bit words of both IPv4 addresses. */
   addressSum = 4,
-  /** Source and destination: two words for IPv4, eight for IPv6. */
-  addresses = 5,
+  /** One word each for IPv4, four for IPv6. */
+  source = 8,
+  destination = 12,
   words = 16,
 }
 export const UNKNOWN_BACKEND = 0;
@@ -29,15 +30,15 @@ export const NO_NEXT_HOP = -1;
 
 /** Words of a route. Routes are sorted with the longest prefix first. */
 export enum Route {
-  family = 0,
-  length = 1,
-  /** Four big-endian words. */
-  prefix = 2,
-  /** 1 if the next hop's MAC is known. */
-  resolved = 6,
   /** As in a template. */
-  macs = 7,
-  words = 10,
+  macs = 0,
+  /** 1 if the next hop's MAC is known. */
+  resolved = 3,
+  /** Four big-endian words. */
+  prefix = 4,
+  family = 8,
+  length = 9,
+  words = 12,
 }
 
 export interface GenerationData {
@@ -96,12 +97,16 @@ export class ActiveGeneration implements Generation {
     return id < this.identities.length && this.identities[id] === identity ? id : NONE;
   }
 
+  activeBackend(vip: number, identity: number): number {
+    return this.standing(vip, identity) === Standing.active ? identity & ID_MASK : NONE;
+  }
+
   standing(vip: number, identity: number): Standing {
     const { memberSets } = this;
     const set = this.setOfVip[vip];
     const bits = set & 31;
     for (let slot = memberSlot(identity, bits); ; slot = (slot + 1) & ((1 << bits) - 1)) {
-      const member = memberSets[(set >> 5) + slot];
+      const member = memberSets[((set >> 5) + slot) | 0];
       if (!(member > 0)) return Standing.absent;
       if (member === identity) return Standing.active;
       if (member === (identity | DRAINED)) return Standing.drained;

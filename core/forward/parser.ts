@@ -14,6 +14,10 @@ import {
 const MAX_VLAN_TAGS = 2;
 const MAX_EXTENSION_HEADERS = 8;
 const PARSED_FLAGS = Flag.fragment | Flag.laterFragment | Flag.portless;
+/** A plain packet's EtherType, version and header length; then the mask of its fragment bits and protocol. */
+const PLAIN_START = (EtherType.ipv4 << 8) | 0x45;
+const PLAIN_MASK = ((FragmentBits.ipv4More | FragmentBits.ipv4Offset) << 16) | 0xff;
+const PLAIN_HEADERS = HeaderBytes.ipv4 + HeaderBytes.tcp;
 
 export interface Parser {
   /** Fills the columns of packet `i`, or removes it and returns false. It reads only inside the frame. */
@@ -144,6 +148,13 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
     return parseTransport(i, next, at, end);
   }
 
+  function readAddress(column: Int32Array, word: number, at: number): void {
+    column[word] = view.getInt32(at);
+    column[word + 1] = view.getInt32(at + 4);
+    column[word + 2] = view.getInt32(at + 8);
+    column[word + 3] = view.getInt32(at + 12);
+  }
+
   function parseIpv6(i: number, at: number, frameEnd: number): boolean {
     if (frameEnd - at < HeaderBytes.ipv6) return rejectShortFrame(i);
     if (bytes[at] >> 4 !== 6) return reject(i, badIp);
@@ -153,13 +164,17 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
     if (total > frameEnd - at) return rejectShortFrame(i);
     family[i] = 6;
     ipLength[i] = total;
-    for (let w = 0; w < 4; w++) {
-      source[4 * i + w] = view.getInt32(at + Ipv6Field.source + 4 * w);
-      destination[4 * i + w] = view.getInt32(at + Ipv6Field.destination + 4 * w);
-    }
+    readAddress(source, i << 2, at + Ipv6Field.source);
+    readAddress(destination, i << 2, at + Ipv6Field.destination);
     const next = (word >> 8) & 0xff;
     if (next === IpProtocol.tcp) return parseTransport(i, next, at + HeaderBytes.ipv6, at + total);
     return parseExtensions(i, next, at + HeaderBytes.ipv6, at + total);
+  }
+
+  function clearChoices(i: number): void {
+    vip[i] = NONE;
+    backend[i] = NONE;
+    tunnelBytes[i] = HeaderBytes.gre;
   }
 
   function parse(i: number): boolean {
@@ -167,9 +182,7 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
     let at = offset[i] + HeaderBytes.ethernet;
     flags[i] &= ~PARSED_FLAGS;
     batch.seen |= flags[i];
-    vip[i] = NONE;
-    backend[i] = NONE;
-    tunnelBytes[i] = HeaderBytes.gre;
+    clearChoices(i);
     if (at > end) return rejectShortFrame(i);
 
     let type = view.getUint16(at - 2);
@@ -189,9 +202,49 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
     return true;
   }
 
+  /**
+   * A short cut for the commonest packet: untagged TCP over IPv4, whole and with no IP options. It returns
+   * the IP length, or 0 to leave any other packet, good or bad, to `parse`.
+   */
+  function parsePlainTcp(i: number): number {
+    const at = (offset[i] + HeaderBytes.ethernet) | 0;
+    const room = (length[i] - HeaderBytes.ethernet) | 0;
+    if (room < PLAIN_HEADERS || view.getInt32(at - 2) >> 8 !== PLAIN_START) return 0;
+    if ((view.getInt32(at + Ipv4Field.fragment) & PLAIN_MASK) !== IpProtocol.tcp) return 0;
+    const total = view.getInt32(at) & 0xffff;
+    const tcp = (at + HeaderBytes.ipv4) | 0;
+    const control = view.getInt32(tcp + TCP_DATA_OFFSET);
+    const tcpBytes = (control >> 26) & 0x3c;
+    if (total > room || tcpBytes < HeaderBytes.tcp || tcpBytes > total - HeaderBytes.ipv4) return 0;
+    const ports = view.getInt32(tcp);
+    const from = view.getInt32(at + Ipv4Field.source);
+    const to = view.getInt32(at + Ipv4Field.destination);
+    network[i] = at;
+    transport[i] = tcp;
+    ipLength[i] = total;
+    family[i] = 4;
+    protocol[i] = IpProtocol.tcp;
+    source[i << 2] = from;
+    destination[i << 2] = to;
+    sourcePort[i] = ports >>> 16;
+    destinationPort[i] = ports & 0xffff;
+    tcpFlags[i] = (control >> 16) & 0xff;
+    clearChoices(i);
+    return total;
+  }
+
   function parseAll(): void {
     const { size } = batch;
-    for (let i = 0; i < size; i++) parse(i);
+    let longest = 0;
+    let seen = 0;
+    for (let i = 0; i < size; i++) {
+      const total = (flags[i] & PARSED_FLAGS) === 0 ? parsePlainTcp(i) : 0;
+      if (total === 0) parse(i);
+      longest = Math.max(longest, total);
+      seen |= flags[i];
+    }
+    batch.longest = Math.max(batch.longest, longest);
+    batch.seen |= seen;
   }
 
   return { parse, parseAll };

@@ -8,16 +8,32 @@ export function createTrafficCount(
   { vipTraffic, backendTraffic }: ThreadMemory,
 ): () => void {
   const { vip, backend, ipLength } = batch;
+
+  function add(traffic: Float64Array, id: number, packets: number, bytes: number): void {
+    if (id === NONE) return;
+    traffic[id << 1] += packets;
+    traffic[(id << 1) | 1] += bytes;
+  }
+
   return () => {
     const { size } = batch;
+    // Packets of one VIP tend to come in runs, and adding each to memory would wait for the one before.
+    let runVip = NONE;
+    let packets = 0;
+    let bytes = 0;
     for (let i = 0; i < size; i++) {
-      const bytes = ipLength[i];
       if (backend[i] === NONE) continue;
-      backendTraffic[2 * backend[i]] += 1;
-      backendTraffic[2 * backend[i] + 1] += bytes;
-      if (vip[i] === NONE) continue;
-      vipTraffic[2 * vip[i]] += 1;
-      vipTraffic[2 * vip[i] + 1] += bytes;
+      const length = ipLength[i];
+      add(backendTraffic, backend[i], 1, length);
+      if (vip[i] !== runVip) {
+        add(vipTraffic, runVip, packets, bytes);
+        runVip = vip[i];
+        packets = 0;
+        bytes = 0;
+      }
+      packets = (packets + 1) | 0;
+      bytes = (bytes + length) | 0;
     }
+    add(vipTraffic, runVip, packets, bytes);
   };
 }

@@ -57,6 +57,13 @@ export function stampFor(protocol: number, state: State, now: number, timeouts: 
   return ((now + timeout) << EXPIRY_SHIFT) | (state << STATE_SHIFT) | protocol;
 }
 
+/** Whether a flow stays as it is, but for its expiry: `steady` is the stamp that an open TCP flow gets now. */
+export function staysSteady(stamp: number, steady: number, tcpFlags: number, now: number): boolean {
+  const changes =
+    ((stamp ^ steady) & ((1 << EXPIRY_SHIFT) - 1)) | (tcpFlags & (TcpFlag.syn | TcpFlag.fin | TcpFlag.rst));
+  return changes === 0 && !hasExpired(stamp, now);
+}
+
 export function isSyn(tcpFlags: number): boolean {
   return (tcpFlags & (TcpFlag.syn | TcpFlag.ack | TcpFlag.rst)) === TcpFlag.syn;
 }

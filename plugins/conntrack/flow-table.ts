@@ -61,6 +61,17 @@ function tagOf(hash: number): number {
   return (hash & 0x7f) | 0x80;
 }
 
+/** Sets the top bit of each of a header's tags that equals the one in `tags`, and at times a neighbour's. */
+function matchingTags(header: number, tags: number): number {
+  const difference = header ^ tags;
+  return (difference - EACH_TAG) & ~difference & TAG_BITS;
+}
+
+/** 0 if two IPv6 addresses are the same. */
+function differ(a: Int32Array, i: number, b: Int32Array, j: number): number {
+  return (a[i] ^ b[j]) | (a[i + 1] ^ b[j + 1]) | (a[i + 2] ^ b[j + 2]) | (a[i + 3] ^ b[j + 3]);
+}
+
 /** A key is two addresses, each from word `at` of its array, a word of both ports, and a protocol. */
 export class FlowTable {
   readonly words: Int32Array;
@@ -91,20 +102,37 @@ export class FlowTable {
   hash(source: Int32Array, from: number, destination: Int32Array, to: number, ports: number): number {
     const { secret } = this;
     let a = stir(secret[0], source[from]);
-    let b = stir(secret[1], destination[to]);
+    let b = destination[to];
     if (this.wide) {
-      for (let w = 1; w < 4; w++) {
-        a = stir(a, source[from + w]);
-        b = stir(b, destination[to + w]);
-      }
+      a = stir(stir(a, source[from + 1]), source[from + 2]);
+      b = stir(stir(stir(secret[1], b), destination[to + 1]), destination[to + 2]) ^ destination[to + 3];
+      a = stir(a, source[from + 3]);
     }
-    return stir(stir(a, (b + secret[2]) | 0), ports);
+    return stir(stir((a + secret[2]) | 0, b), ports);
+  }
+
+  /** The bucket in which the search for a flow starts. */
+  home(hash: number): number {
+    return ((hash >>> 1) * this.scale) | 0;
   }
 
   /** Reads the bucket into the cache. The result means nothing, but must be kept or V8 drops the read. */
-  touch(hash: number): number {
-    const at = this.home(hash) * this.bucketWords;
+  touch(bucket: number): number {
+    const at = Math.imul(bucket, this.bucketWords);
     return this.wide ? this.words[at] ^ this.words[at + 16] ^ this.words[at + 32] : this.words[at];
+  }
+
+  /** As `touch`, for the next bucket if flows have gone on to it. It has no branch to guess wrong. */
+  touchOverflow(bucket: number): number {
+    const overflows = ((this.words[Math.imul(bucket, this.bucketWords)] >>> 24) + 255) >> 8;
+    return this.touch(Math.min(bucket + overflows, this.bucketCount - 1));
+  }
+
+  /** The entry of its own bucket that most likely holds a flow, or `MISSING`. Check it with `holds`. */
+  guess(bucket: number, hash: number): number {
+    const start = Math.imul(bucket, this.bucketWords);
+    const hits = matchingTags(this.words[start], Math.imul(tagOf(hash), EACH_TAG));
+    return hits === 0 ? MISSING : (start + 1 + Math.imul((31 - Math.clz32(hits)) >> 3, this.entryWords)) | 0;
   }
 
   /** Where the flow's entry starts, or `MISSING`. For the writer alone. */
@@ -119,11 +147,9 @@ export class FlowTable {
     const tags = Math.imul(tagOf(hash), EACH_TAG);
     let bucket = this.home(hash);
     for (let left = REACH; left > 0; left--) {
-      const start = bucket * this.bucketWords;
+      const start = Math.imul(bucket, this.bucketWords);
       const header = this.words[start];
-      // This sets the top bit of each byte that equals the tag, and at times that of a neighbour in use.
-      const difference = (header ^ tags) & 0xffffff;
-      for (let hits = (difference - EACH_TAG) & ~difference & TAG_BITS; hits !== 0; ) {
+      for (let hits = matchingTags(header, tags); hits !== 0; ) {
         const bit = 31 - Math.clz32(hits);
         const entry = start + 1 + (bit >> 3) * this.entryWords;
         if (this.holds(entry, source, destination, at, ports, protocol)) return entry;
@@ -241,7 +267,7 @@ export class FlowTable {
     this.size--;
   }
 
-  private holds(
+  holds(
     entry: number,
     source: Int32Array,
     destination: Int32Array,
@@ -250,14 +276,10 @@ export class FlowTable {
     protocol: number,
   ): boolean {
     const { words } = this;
-    const key = entry + Entry.addresses;
-    let difference =
-      (words[entry + Entry.ports] ^ ports) | ((words[entry + Entry.stamp] & PROTOCOL_MASK) ^ protocol);
-    if (!this.wide)
-      return (difference | (words[key] ^ source[at]) | (words[key + 1] ^ destination[at])) === 0;
-    for (let w = 0; w < 4; w++)
-      difference |= (words[key + w] ^ source[at + w]) | (words[key + 4 + w] ^ destination[at + w]);
-    return difference === 0;
+    const key = (entry + Entry.addresses) | 0;
+    const rest = (words[(entry + Entry.ports) | 0] ^ ports) | ((words[entry] & PROTOCOL_MASK) ^ protocol);
+    if (!this.wide) return (rest | (words[key] ^ source[at]) | (words[key + 1] ^ destination[at])) === 0;
+    return (rest | differ(words, key, source, at) | differ(words, key + 4, destination, at)) === 0;
   }
 
   private addOverflow(home: number, bucket: number, amount: number): void {
@@ -267,10 +289,6 @@ export class FlowTable {
 
   private tagMask(entry: number): number {
     return 0xff << (8 * ((((entry % this.bucketWords) - 1) / this.entryWords) | 0));
-  }
-
-  private home(hash: number): number {
-    return ((hash >>> 1) * this.scale) | 0;
   }
 
   private after(bucket: number): number {

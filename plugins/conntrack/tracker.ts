@@ -1,6 +1,15 @@
 // The packet thread's half: looks flows up before a backend is chosen, and records the choice after.
-import { Flag, type Generation, NONE, type Pipeline, Stage, Standing } from '../../core/index.ts';
-import { hasExpired, isSyn, State, stampFor, stateAfter, stateOf, type Timeouts } from './flow-state.ts';
+import { Flag, type Generation, IpProtocol, NONE, type Pipeline, Stage, Standing } from '../../core/index.ts';
+import {
+  hasExpired,
+  isSyn,
+  State,
+  stampFor,
+  stateAfter,
+  stateOf,
+  staysSteady,
+  type Timeouts,
+} from './flow-state.ts';
 import { Entry, FlowTable, MISSING, type TableMemory } from './flow-table.ts';
 import { startSweeper } from './sweeper.ts';
 
@@ -54,6 +63,7 @@ export function track(pipeline: Pipeline, timeouts: Timeouts, memory: readonly T
 
   const tasks = pipeline.column();
   const hashes = new Int32Array(tasks.length);
+  const buckets = new Int32Array(tasks.length);
   const scratch = new Int32Array(2);
   /** Of this batch: packets with a task, and packets whose entry is about to be renewed. */
   const pending = { tasks: 0, renewals: 0, renewed: new Int32Array(tasks.length) };
@@ -63,7 +73,7 @@ export function track(pipeline: Pipeline, timeouts: Timeouts, memory: readonly T
   }
 
   function hashOf(table: FlowTable, i: number): number {
-    return table.hash(source, 4 * i, destination, 4 * i, portsOf(i));
+    return table.hash(source, i << 2, destination, i << 2, portsOf(i));
   }
 
   function entryOf(table: FlowTable, i: number, hash: number): number {
@@ -123,25 +133,68 @@ export function track(pipeline: Pipeline, timeouts: Timeouts, memory: readonly T
     }
   }
 
+  function locate(table: FlowTable, i: number): void {
+    const hash = hashOf(table, i);
+    hashes[i] = hash;
+    buckets[i] = table.home(hash);
+  }
+
+  /** Loops that do nothing else let the processor wait for many cache misses at once. */
+  function prefetch(size: number): void {
+    let touched = 0;
+    for (let i = 0; i < size; i++)
+      touched ^= family[i] === 4 ? ipv4.touch(buckets[i]) : ipv6.touch(buckets[i]);
+    if (ipv4.size > 0.75 * ipv4.capacity || ipv6.size > 0.75 * ipv6.capacity) {
+      for (let i = 0; i < size; i++) {
+        touched ^= family[i] === 4 ? ipv4.touchOverflow(buckets[i]) : ipv6.touchOverflow(buckets[i]);
+      }
+    }
+    scratch[0] = touched;
+  }
+
+  /** A short cut for the commonest packet: one more of an open TCP connection to an active backend. */
+  function followSteady(
+    generation: Generation,
+    table: FlowTable,
+    i: number,
+    steady: number,
+    now: number,
+  ): boolean {
+    if (pending.renewals > 0) return false;
+    const entry = table.guess(buckets[i], hashes[i]);
+    if (entry === MISSING || !table.holds(entry, source, destination, i << 2, portsOf(i), protocol[i]))
+      return false;
+    const { words } = table;
+    const stamp = words[entry + Entry.stamp];
+    if (!staysSteady(stamp, steady, tcpFlags[i], now)) return false;
+    const tracked = generation.activeBackend(vip[i], words[entry + Entry.backend]);
+    if (tracked === NONE) return false;
+    backend[i] = tracked;
+    if (stamp !== steady) words[entry + Entry.stamp] = steady;
+    return true;
+  }
+
   pipeline.hooks.select.tap({ name: 'conntrack-lookup', stage: Stage.lookup }, () => {
     const { generation } = pipeline;
     const { size } = batch;
     pending.tasks = 0;
     pending.renewals = 0;
-    for (let i = 0; i < size; i++) hashes[i] = family[i] === 4 ? hashOf(ipv4, i) : hashOf(ipv6, i);
+    for (let i = 0; i < size; i++) {
+      if (family[i] === 4) locate(ipv4, i);
+      else locate(ipv6, i);
+    }
+    prefetch(size);
 
-    // A loop that does nothing else lets the processor wait for many cache misses at once.
-    let touched = 0;
-    for (let i = 0; i < size; i++) touched ^= family[i] === 4 ? ipv4.touch(hashes[i]) : ipv6.touch(hashes[i]);
-    scratch[0] = touched;
-
+    const now = clock.seconds;
+    const steady = stampFor(IpProtocol.tcp, State.established, now, timeouts);
     for (let i = 0; i < size; i++) {
       if (vip[i] === NONE) continue;
       if ((flags[i] & (Flag.stray | Flag.portless)) !== 0) {
         if ((flags[i] & Flag.stray) !== 0) lookUpStray(generation, i);
       } else if (backend[i] !== NONE) defer(i, Task.overwrite);
-      else if (family[i] === 4) lookUp(generation, ipv4, i);
-      else lookUp(generation, ipv6, i);
+      else if (family[i] === 4) {
+        if (!followSteady(generation, ipv4, i, steady, now)) lookUp(generation, ipv4, i);
+      } else if (!followSteady(generation, ipv6, i, steady, now)) lookUp(generation, ipv6, i);
     }
   });
 

@@ -57,7 +57,7 @@ function forward(pipeline: Pipeline): void {
       let found = MISSING;
       if ((flags[i] & (Flag.fragment | Flag.portless)) === 0) {
         const service = serviceOf(protocol[i], destinationPort[i]);
-        const at = 4 * i;
+        const at = i << 2;
         found =
           family[i] === 4
             ? find4(table4, destination[at], service)
