@@ -8,5 +8,7 @@ export const buildCommand: Command = new Command('build')
   .action(async (): Promise<void> => {
     const { compileSystemAddon } = await import('../linux/system.ts');
     const { compileDpdkAddon } = await import('../dpdk/addon.ts');
-    for (const compile of [compileSystemAddon, compileDpdkAddon]) process.stdout.write(`${compile()}\n`);
+    const { compileSetnsAddon } = await import('../lab/setns.ts');
+    for (const compile of [compileSystemAddon, compileDpdkAddon, compileSetnsAddon])
+      process.stdout.write(`${compile()}\n`);
   });

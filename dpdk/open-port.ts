@@ -7,7 +7,7 @@ import type { DpdkAddon } from './addon.ts';
 const MEGABYTE = 2 ** 20;
 const HUGE_PAGES = '/sys/kernel/mm/hugepages';
 /** Enough for a thread's descriptors, rings, cache, batch and held packets at once. */
-const BUFFERS_PER_THREAD = 2048 + 2 * RING_CAPACITY + 512 + BATCH_CAPACITY + HOLD_CAPACITY;
+const BUFFERS_PER_THREAD = 2048 + 2 * RING_CAPACITY + 768 + BATCH_CAPACITY + HOLD_CAPACITY;
 /** Offsets into the pool must fit 31 bits. */
 const LARGEST_POOL = 1536 * MEGABYTE;
 /** DPDK's own headers and headroom, rounded up. */

@@ -10,7 +10,7 @@
 #include <time.h>
 
 #define DESCRIPTORS 1024
-#define POOL_CACHE 256
+#define POOL_CACHE 512
 
 struct port port;
 

@@ -128,7 +128,7 @@ static void hand_over(struct queue *q, unsigned count) {
 // Sends for the threads that have no queue.
 static void mux_output(struct queue *q) {
   for (unsigned from = q->thread + port.queues; from < port.threads; from += port.queues) {
-    struct rte_mbuf *packets[4 * BURST];
+    struct rte_mbuf *packets[BURST];
     unsigned count = rte_ring_sc_dequeue_burst(port.output[from], (void **)packets, RTE_DIM(packets), NULL);
     if (count) transmit(q, packets, count);
   }

@@ -3,9 +3,9 @@
 
 #include "port.h"
 
-#define BATCH_CAPACITY 1024
+#define BATCH_CAPACITY 2048
 #define HOLD_CAPACITY 4096
-#define BURST 64
+#define BURST 256
 // Flag.oversize
 #define FLAG_OVERSIZE (1 << 5)
 

@@ -167,11 +167,11 @@ describe('a faulty plugin', () => {
   }`;
 
   test.each([
-    ['throws', 'throw new Error("oops")', 64],
+    ['throws', 'throw new Error("oops")', 256],
     ['spoils an offset and a length', 'batch.offset[0] = -5; batch.length[1] = 1e9', 2],
   ])('that %s costs those packets alone', async (_, statement, lost) => {
     const { run } = await runLooping(
-      range(128).map((port) => segment(port)),
+      range(512).map((port) => segment(port)),
       [faulty(statement), tellAfter(200_000)],
     );
     await run.logged(/enough/);

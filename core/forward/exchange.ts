@@ -1,11 +1,11 @@
 // What passes between the pipeline and a port, once a batch. dpdk/queue.h has the same layout.
 
 /** The most packets that enter one pass: received, emitted and resumed together. */
-export const BATCH_CAPACITY = 1024;
+export const BATCH_CAPACITY = 2048;
 /** The most packets that the plugins of one thread can hold. */
 export const HOLD_CAPACITY = 4096;
 /** The most packets taken from the port at once, and again from other threads. */
-export const BURST = 64;
+export const BURST = 256;
 /** Packets that can wait between two threads. */
 export const RING_CAPACITY = 1024;
 /** The largest MTU. */

@@ -69,9 +69,9 @@ describe('holding', () => {
   test('it is bounded, and what is held at the end is a named drop', async () => {
     const rig = await rigWith(holdUntilZero);
     expect(portsOf(rig.send(range(4097, 1).map((port) => segment(port))))).toEqual([4097]);
-    expect(rig.send(segment(0))).toHaveLength(1024);
+    expect(rig.send(segment(0))).toHaveLength(2048);
     rig.stop();
-    expect(rig.dropped()).toEqual({ 'still-held': 4096 - 1023 });
+    expect(rig.dropped()).toEqual({ 'still-held': 4096 - 2047 });
   });
 });
 
