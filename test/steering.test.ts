@@ -8,7 +8,8 @@ const VIP = '203.0.113.53';
 const BACKENDS = ['198.51.100.1', '198.51.100.2', '198.51.100.3'];
 const FLOOD_PORT = 5000;
 
-// `probe` logs what it has counted. A datagram of one byte stops its thread until 600 packets have spilled.
+// `probe` logs what it has counted. Until 600 packets have spilled, it slows the thread that owns the flood,
+// by less than the watchdog allows.
 const config = (drained?: string) => `
   import { defineConfig, definePlugin, Flag, parseAddress } from 'maglev-lb';
   import { steering } from 'maglev-lb/plugins';
@@ -35,13 +36,15 @@ const config = (drained?: string) => `
       const [own, strays] = [pipeline.counter('own'), pipeline.counter('strays')];
       const icmp = pipeline.dropReason('unwanted-icmp');
       pipeline.hooks.rx.tap('probe', (batch) => {
+        let isFlooded = false;
         for (let i = 0; i < batch.size; i++) {
           // The client's kernel refuses the answers that come after its sockets have closed.
           if (batch.protocol[i] === 1) batch.drop(i, icmp);
           if (batch.destinationPort[i] !== 53) continue;
           (batch.flags[i] & Flag.stray ? strays : own).add(1);
-          if (batch.ipLength[i] === 29) Atomics.wait(gate, 0, 0, 30000);
+          isFlooded ||= batch.ipLength[i] === 29 && !(batch.flags[i] & Flag.stray);
         }
+        if (isFlooded) Atomics.wait(gate, 0, 0, 400);
       });
     },
   });
@@ -58,7 +61,7 @@ const CLIENT = `
   (async () => {
     const sockets = Array.from({ length: ports }, (_, i) => require('node:dgram').createSocket('udp4').bind(first + i));
     for (let round = 0; round < rounds; round++) {
-      const text = String(round).padStart(width, '0');
+      const text = String(round).padStart(width, '0').slice(-width);
       for (const socket of sockets) await new Promise((sent) => socket.send(text, 53, '${VIP}', sent));
     }
     for (const socket of sockets) socket.close();
@@ -79,7 +82,7 @@ function forwarded(count: number) {
   return until(() => {
     const entry = lab.balancers[0].logs.findLast(({ msg }) => msg === 'probe');
     const counts = entry as unknown as Record<'own' | 'strays' | 'sent', number[]>;
-    expect(sum(counts.sent)).toBe(count);
+    expect(sum(counts.sent), JSON.stringify(counts)).toBe(count);
     return counts;
   });
 }
@@ -111,20 +114,13 @@ test('a flood on one 5-tuple spreads, and still reaches its tracked backend afte
   balancer.signal('SIGHUP');
   await balancer.waitForLog('reloaded');
 
-  await send(FLOOD_PORT, 1, 1, 1);
-  await until(() =>
-    expect(sum(balancer.logs.findLast(({ msg }) => msg === 'probe')?.own as number[])).toBe(802),
-  );
-  // In parts, so that no socket or ring but the owner's can fill.
-  await send(FLOOD_PORT, 1, RING_CAPACITY / 2);
-  await send(FLOOD_PORT, 1, RING_CAPACITY / 2);
-  await send(FLOOD_PORT, 1, 600);
-  const flooded = await forwarded(802 + RING_CAPACITY + 600);
-  const spread = flooded.strays.map((count) => (count >= 300 ? 'half' : count));
-  expect(spread).toEqual([0, 1, 2, 3].map((thread) => (thread === 0 || thread === owner ? 0 : 'half')));
-  expect(flooded.sent.map((count, n) => count > opened.sent[n])).toEqual(
-    BACKENDS.map((_, n) => n === tracked),
-  );
+  // The flood's datagrams have one byte each.
+  const count = RING_CAPACITY + 1800;
+  await send(FLOOD_PORT, 1, count, 1);
+  const flooded = await forwarded(801 + count);
+  const spread = flooded.strays.map((strays) => (strays >= 250 ? 'many' : strays));
+  expect(spread).toEqual([0, 1, 2, 3].map((thread) => (thread === 0 || thread === owner ? 0 : 'many')));
+  expect(flooded.sent.map((sent, n) => sent > opened.sent[n])).toEqual(BACKENDS.map((_, n) => n === tracked));
 });
 
 test('it counts the spills, and has every buffer back', async () => {
