@@ -168,7 +168,7 @@ describe('IPv4 without DF', () => {
       forward(pipeline) {
         const filler = pipeline.dropReason('filler');
         pipeline.hooks.encap.tap({ name: 'crowd', stage: Stage.fit - 1 }, (batch) => {
-          for (let n = 0, i = 0; n < 1022 && i !== NONE; n++) {
+          for (let n = 0, i = 0; n < 2046 && i !== NONE; n++) {
             i = batch.emit(60);
             batch.drop(i, filler);
           }
@@ -177,6 +177,6 @@ describe('IPv4 without DF', () => {
     });
     const rig = await startRig(configWith([A], { plugins: [crowd()] }));
     expect(rig.send(tcp({ ...free, length: 4000 }))).toEqual([]);
-    expect(rig.dropped()).toEqual({ filler: 1022, 'no-buffer': 2 });
+    expect(rig.dropped()).toEqual({ filler: 2046, 'no-buffer': 2 });
   });
 });
