@@ -17,6 +17,7 @@ export const runCommand: Command = new Command('run')
   .addOption(shardOption())
   .option('--interface <name>', "use this Linux interface in place of the config's port")
   .option('--cpus <list>', "use these CPUs, such as 2,3, in place of the config's", parseCpus)
+  .option('--profile', "log each plugin's time a packet, every 5 s and at the end")
   .action(async (path: string | undefined, options: RunOptions): Promise<void> => {
     const { serve } = await import('./serve.ts');
     await serve(path, options);

@@ -5,6 +5,7 @@ import type { Resolved } from '../core/config/resolve.ts';
 import { prepare } from '../core/control/prepare.ts';
 import { messageOf } from '../core/errors.ts';
 import { Balancer } from '../core/run/balancer.ts';
+import { Profiler } from '../core/run/profiler.ts';
 import { system } from '../linux/system.ts';
 import { runLab } from './lab.ts';
 import { readSource, resolveSource } from './load.ts';
@@ -14,6 +15,7 @@ export interface RunOptions {
   readonly shard?: string;
   readonly interface?: string;
   readonly cpus?: readonly number[];
+  readonly profile?: boolean;
 }
 
 function resolveWith(source: ConfigSource, options: RunOptions): Resolved {
@@ -45,7 +47,8 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   for (const warning of warnings) log.warn(formatProblem(source.file, warning));
 
   const stopSignal = nextStopSignal();
-  const balancer = new Balancer(control, { bundle: source.bundle, path: source.path }, log);
+  const profiler = options.profile ? new Profiler(control.threads, log) : undefined;
+  const balancer = new Balancer(control, { bundle: source.bundle, path: source.path }, log, profiler);
   let reloads = balancer.start();
   const started = reloads;
   process.on('SIGHUP', () => {

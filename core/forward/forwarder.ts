@@ -11,6 +11,7 @@ import { Header, type PacketPool } from './exchange.ts';
 import { ActiveGeneration, emptyGeneration } from './generation.ts';
 import type { FromThread, PluginSetup, TapInfo, ToThread } from './messages.ts';
 import { createParser, type Parser } from './parser.ts';
+import { createTimer } from './profile.ts';
 import { type Guard, PACKET_HOOKS, Taps } from './taps.ts';
 import { Status, type ThreadMemory } from './thread-memory.ts';
 import { createTrafficCount } from './traffic.ts';
@@ -30,6 +31,8 @@ export interface ForwarderSetup {
   readonly memory: ThreadMemory;
   readonly plugins: readonly PluginSetup[];
   readonly definitions: ReadonlyMap<string, PluginDefinition>;
+  /** If set, each tap adds the time that it takes. */
+  readonly profile?: Float64Array;
   post(message: FromThread): void;
 }
 
@@ -52,6 +55,7 @@ export class Forwarder {
   private readonly listeners = new Map<string, ((message: unknown) => void)[]>();
   private readonly faultLoggedAt = new Map<TapInfo, number>();
   private readonly pipelines: { generation: Generation }[] = [];
+  private readonly timed: ReturnType<typeof createTimer> | undefined;
   private tickedAt = 0;
 
   constructor(private readonly setup: ForwarderSetup) {
@@ -66,6 +70,7 @@ export class Forwarder {
     this.batch = new PacketBatch(setup.pool, counters, setup.threads, setup.hasKernel);
     this.parser = createParser(this.batch, counters);
     this.encapsulator = createEncapsulator(this.batch, counters, this, setup.thread);
+    this.timed = setup.profile && createTimer(setup.profile);
     this.taps = new Taps(this.guard);
 
     const core = this.taps.for('core');
@@ -136,7 +141,7 @@ export class Forwarder {
     const needsPackets = PACKET_HOOKS.some((hook) => hook === tap.hook);
     // V8 cannot see through the array, so it compiles each tap by itself. Inlined into one function, the
     // taps lose their constants, and a new kind of packet would send them all back to the interpreter.
-    const callee = [fn];
+    const callee = [this.timed?.(number, fn) ?? fn];
     return (argument) => {
       if (needsPackets && batch.size === 0) return;
       status[Status.tap] = number;

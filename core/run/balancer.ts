@@ -7,6 +7,7 @@ import { messageOf, type UserError } from '../errors.ts';
 import type { Log } from '../log.ts';
 import type { PacketThreadData } from './packet-thread.ts';
 import { type OpenPort, openConfiguredPort } from './port.ts';
+import type { Profiler } from './profiler.ts';
 import { WATCH_MILLISECONDS, Watchdog } from './watchdog.ts';
 import { Workers } from './workers.ts';
 
@@ -45,6 +46,7 @@ export class Balancer {
     private readonly control: Control,
     script: PacketThreadData['script'],
     private readonly log: Log,
+    private readonly profiler?: Profiler,
   ) {
     const { threads, setups, config } = control;
     this.cpus = chooseCpus(config);
@@ -63,6 +65,7 @@ export class Balancer {
       thread,
       cpu: this.cpus[thread],
       memory: threads.memory[thread],
+      profile: profiler?.times[thread],
     });
     this.failed = new Promise((resolve) => {
       this.fail = (error) => {
@@ -95,6 +98,7 @@ export class Balancer {
     this.stopWatching();
     control.close();
     await this.workers.stop();
+    this.profiler?.stop();
     if (this.started) await control.hooks.stop.promise().catch((error) => this.log.error(messageOf(error)));
     const { missed } = port.dpdk.readDevice();
     const { stranded, buffersInUse } = port.close();

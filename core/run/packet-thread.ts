@@ -20,6 +20,7 @@ export interface PacketThreadData {
   /** Where the plugins' code is: a config's bundle, if it has one. */
   readonly script: { readonly bundle: string | undefined; readonly path: string };
   readonly shard: string | undefined;
+  readonly profile?: Float64Array;
 }
 
 /** Returns false once the controller has said to stop. */
