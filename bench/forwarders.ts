@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { renameSync, writeFileSync } from 'node:fs';
 import { compileNative } from '../linux/compile.ts';
 import type { Program } from './program.ts';
 import { configOf, type Scenario } from './scenarios.ts';
@@ -18,6 +18,7 @@ export interface Account {
   readonly received: number;
   readonly sent: number;
   readonly flows: number;
+  readonly reloads: number;
   readonly dropped: Readonly<Record<string, number>>;
 }
 
@@ -26,7 +27,11 @@ export interface Forwarder {
   readonly name: string;
   /** Whether frames come back in GRE, or untouched. */
   readonly returns: 'gre' | 'echo';
+  /** Unset if it can run every scenario. */
+  suits?(scenario: Scenario): boolean;
   command(seat: Seat): string[];
+  /** Has it take on a config in which one backend has this weight. */
+  reload?(seat: Seat, program: Program, weight: number): void;
   ready(program: Program): Promise<unknown>;
   /** Stops it in good order. */
   stop?(program: Program): Promise<Account>;
@@ -53,26 +58,38 @@ export const wire: Forwarder = {
   ready,
 };
 
+function writeConfig({ scenario, cpu, vdev, prefix }: Seat, weight?: number): string {
+  const path = `${prefix}.config.${scenario.plugins.length > 0 ? 'ts' : 'json'}`;
+  writeFileSync(`${path}.new`, configOf(scenario, vdev, cpu, weight));
+  renameSync(`${path}.new`, path);
+  return path;
+}
+
 /** `maglev run`, from the given build of the command. */
-export function maglev(name: string, commandPath: string): Forwarder {
+export function maglev(name: string, commandPath: string, flags: readonly string[] = []): Forwarder {
   return {
     name,
     returns: 'gre',
-    command({ scenario, cpu, vdev, prefix }) {
-      const config = `${prefix}.config.ts`;
-      writeFileSync(config, configOf(scenario, vdev, cpu));
-      return [process.execPath, commandPath, 'run', config];
+    command: (seat) => [process.execPath, commandPath, 'run', writeConfig(seat), ...flags],
+    reload(seat, program, weight) {
+      writeConfig(seat, weight);
+      program.signal('SIGHUP');
     },
     ready,
     async stop(program) {
       program.signal('SIGTERM');
-      const message = await program.next(({ msg }) => msg === 'stopped');
+      let reloads = 0;
+      const message = await program.next(({ msg }) => {
+        if (msg === 'reloaded') reloads++;
+        return msg === 'stopped';
+      });
       const { counters, dropped } = message as Record<'counters' | 'dropped', Record<string, number>>;
       return {
         received: counters.received,
         sent: counters.sent,
         flows: counters['conntrack.flows'],
         dropped,
+        reloads,
       };
     },
   };

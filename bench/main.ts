@@ -1,15 +1,16 @@
-import { mkdtempSync, rmSync, statSync } from 'node:fs';
-import { constants, cpus as processors, tmpdir } from 'node:os';
+import { statSync } from 'node:fs';
+import { cpus as processors } from 'node:os';
 import { join, resolve } from 'node:path';
 import { Command, InvalidArgumentError, Option } from 'commander';
 import { UserError } from '../core/errors.ts';
 import { commandPath } from '../core/package-root.ts';
-import { system } from '../linux/system.ts';
 import { type Forwarder, maglev } from './forwarders.ts';
 import { measure } from './measure.ts';
 import { report } from './report.ts';
-import { type Cpus, Rig } from './rig.ts';
+import { Rig } from './rig.ts';
 import { DEFAULT_SCENARIOS, SCENARIOS, type Scenario } from './scenarios.ts';
+import { chooseCpus, scratchFolder } from './session.ts';
+import { vpp } from './vpp.ts';
 
 interface Options {
   scenario?: Scenario[];
@@ -19,6 +20,8 @@ interface Options {
   warmUp: number;
   capacity?: number;
   cpus?: string;
+  vpp?: string;
+  latency?: boolean;
   json?: boolean;
 }
 
@@ -42,15 +45,6 @@ function numeric(flags: string, help: string, least: number, most: number): Opti
   });
 }
 
-function chooseCpus(text: string | undefined): Cpus {
-  const allowed = system().getAffinity();
-  const chosen = text?.split(',').map(Number) ?? allowed.slice(0, 2);
-  if (new Set(chosen).size !== 2 || !chosen.every((cpu) => allowed.includes(cpu))) {
-    throw new UserError(`The benchmark needs two different CPUs, and may use: ${allowed.join(', ')}`);
-  }
-  return { generator: chosen[0], forwarder: chosen[1] };
-}
-
 function build(path: string): Forwarder {
   // npm runs scripts in the package's folder, and notes where the user was.
   const given = resolve(process.env.INIT_CWD ?? '.', path);
@@ -65,25 +59,24 @@ function progress(step: string): void {
 }
 
 async function bench(options: Options): Promise<void> {
-  const { rounds, seconds, warmUp, capacity } = options;
+  const { rounds, seconds, warmUp, capacity, latency } = options;
   const cpus = chooseCpus(options.cpus);
   const balancers = options.maglev?.map(build) ?? [maglev('maglev', commandPath)];
+  if (options.vpp) balancers.push(vpp(resolve(process.env.INIT_CWD ?? '.', options.vpp)));
+  else process.stderr.write('No VPP to compare with: --vpp takes the folder in which one is installed.\n');
   const scenarios = (options.scenario ?? DEFAULT_SCENARIOS).map((one) =>
     capacity ? { ...one, capacity } : one,
   );
 
-  const folder = mkdtempSync(join(tmpdir(), 'maglev-bench-'));
-  process.on('exit', () => rmSync(folder, { recursive: true, force: true }));
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
-    process.on(signal, () => process.exit(128 + constants.signals[signal]));
-  }
-  const rig = new Rig(folder, cpus);
-  const results = await measure(rig, { scenarios, balancers, rounds, seconds, warmUp }, progress).finally(
-    () => {
-      progress('');
-      return rig.close();
-    },
-  );
+  const rig = new Rig(scratchFolder(), cpus);
+  const results = await measure(
+    rig,
+    { scenarios, balancers, rounds, seconds, warmUp, latency },
+    progress,
+  ).finally(() => {
+    progress('');
+    return rig.close();
+  });
 
   const machine = { processor: processors()[0].model, cpus, node: process.version };
   const heading = `${machine.processor}, Node ${machine.node}, one core each for the generator and the forwarder`;
@@ -105,6 +98,8 @@ try {
       'a checkout or its dist/maglev.js; repeat it to compare builds',
       (path, all: string[] = []) => [...all, path],
     )
+    .option('--vpp <folder>', 'also measure the VPP whose bin/vpp is there')
+    .option('--latency', 'also time round trips at half load')
     .option('--cpus <generator,forwarder>', 'default: the first two')
     .option('--json', 'print one JSON value, with the rate of every round')
     .action(bench)

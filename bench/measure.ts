@@ -1,5 +1,5 @@
 import { type Forwarder, wire } from './forwarders.ts';
-import type { Lane, Outcome, Rig, Round } from './rig.ts';
+import type { Lane, Latency, Outcome, Rig } from './rig.ts';
 import type { Scenario } from './scenarios.ts';
 import { ratioOf, type Spread, spreadOf } from './statistics.ts';
 
@@ -10,6 +10,8 @@ export interface Plan {
   readonly rounds: number;
   readonly seconds: number;
   readonly warmUp: number;
+  /** Also times round trips, at half the rate of the first balancer. */
+  readonly latency?: boolean;
 }
 
 export interface Result extends Outcome {
@@ -24,6 +26,8 @@ export interface Result extends Outcome {
   /** Against the same balancer in the first scenario. */
   readonly ofFirstScenario?: Spread;
   readonly generatorIdle: number;
+  /** In microseconds: the round trip, and what its 99th percentile adds to wire's in the same round. */
+  readonly latency?: Readonly<Record<'median' | 'p99' | 'added', Spread>>;
   /** The memory that the connection table adds, for each flow that it has room for. */
   readonly bytesPerFlow?: number;
 }
@@ -46,32 +50,59 @@ async function bytesPerFlow(
   return (outcome.residentBytes - residentBytes) / (lane.scenario.capacity - SMALL_TABLE.capacity);
 }
 
-/** Runs the plan. Each round gives every forwarder one turn in every scenario. */
+/** Each round gives every forwarder one turn in every scenario. Gives values by scenario, forwarder and round. */
+async function inRounds<Value>(
+  groups: readonly Lane[][],
+  { rounds }: Plan,
+  progress: (step: string) => void,
+  turn: (lane: Lane, row: number) => Promise<Value>,
+): Promise<Value[][][]> {
+  const values = groups.map((group) => group.map((): Value[] => []));
+  for (let round = 0; round < rounds; round++) {
+    progress(`Round ${round + 1} of ${rounds}`);
+    for (const [row, group] of groups.entries()) {
+      const lanes = [...group.entries()];
+      // Who goes first changes each round, so that a drift in speed favours nobody.
+      for (const [column, lane] of round % 2 ? lanes.reverse() : lanes)
+        values[row][column].push(await turn(lane, row));
+    }
+  }
+  return values;
+}
+
+function latencyOf(own: readonly Latency[], ofWire: readonly Latency[]): Result['latency'] {
+  return {
+    median: spreadOf(own.map(({ median }) => median)),
+    p99: spreadOf(own.map(({ p99 }) => p99)),
+    added: spreadOf(own.map(({ p99 }, round) => p99 - ofWire[round].p99)),
+  };
+}
+
+/** Runs the plan. */
 export async function measure(rig: Rig, plan: Plan, progress: (step: string) => void): Promise<Result[]> {
   const groups: Lane[][] = [];
   for (const scenario of plan.scenarios) {
     progress(`Starting and checking ${scenario.name}`);
-    const group = await rig.add(scenario, [wire, ...plan.balancers]);
+    const group = await rig.add(scenario, [
+      wire,
+      ...plan.balancers.filter((one) => one.suits?.(scenario) ?? true),
+    ]);
     for (const lane of group) await lane.prepare(lane.forwarder === wire ? plan.warmUp / 10 : plan.warmUp);
     groups.push(group);
   }
 
-  const timed = groups.map((group) => group.map((lane) => ({ lane, rounds: [] as Round[] })));
-  for (let round = 0; round < plan.rounds; round++) {
-    progress(`Round ${round + 1} of ${plan.rounds}`);
-    for (const group of timed) {
-      // Who goes first changes each round, so that a drift in speed favours nobody.
-      for (const { lane, rounds } of round % 2 ? group.toReversed() : group) {
-        rounds.push(await lane.time(plan.seconds));
-      }
-    }
-  }
+  const timed = await inRounds(groups, plan, progress, (lane) => lane.time(plan.seconds));
+  const rates = timed.map((group) => group.map((rounds) => rounds.map(({ mpps }) => mpps)));
+  const halfLoad = (row: number): number => spreadOf(rates[row][1]).median / 2;
+  const trips = plan.latency
+    ? await inRounds(groups, plan, progress, (lane, row) => lane.latency(halfLoad(row), plan.seconds))
+    : undefined;
 
   progress('Checking every flow again');
-  const rates = timed.map((group) => group.map(({ rounds }) => rounds.map(({ mpps }) => mpps)));
   const results: Result[] = [];
-  for (const [row, group] of timed.entries()) {
-    for (const [column, { lane, rounds }] of group.entries()) {
+  for (const [row, group] of groups.entries()) {
+    for (const [column, lane] of group.entries()) {
+      const rounds = timed[row][column];
       const outcome = await lane.finish();
       const own = rates[row][column];
       results.push({
@@ -81,8 +112,12 @@ export async function measure(rig: Rig, plan: Plan, progress: (step: string) => 
         mpps: spreadOf(own),
         ofWire: column > 0 ? ratioOf(own, rates[row][0]) : undefined,
         ofFirstBalancer: column > 1 ? ratioOf(own, rates[row][1]) : undefined,
-        ofFirstScenario: column > 0 && row > 0 ? ratioOf(own, rates[0][column]) : undefined,
+        ofFirstScenario:
+          column > 0 && row > 0 && groups[0][column]?.forwarder === lane.forwarder
+            ? ratioOf(own, rates[0][column])
+            : undefined,
         generatorIdle: spreadOf(rounds.map(({ generatorIdle }) => generatorIdle)).median,
+        latency: trips && latencyOf(trips[row][column], trips[row][0]),
         ...outcome,
         bytesPerFlow: await bytesPerFlow(rig, lane, outcome, plan.warmUp),
       });

@@ -22,6 +22,9 @@ export function report(results: readonly Result[]): string {
     [`÷ ${results[1]?.forwarder}`, (result) => spreadText(result.ofFirstBalancer, 2)],
     [`÷ ${results[0].scenario}`, (result) => spreadText(result.ofFirstScenario, 2)],
     ['Generator idle', (result) => `${Math.round(100 * result.generatorIdle)}%`],
+    ['Median µs', (result) => spreadText(result.latency?.median, 1)],
+    ['99% µs', (result) => spreadText(result.latency?.p99, 1)],
+    ['99% − wire', (result) => spreadText(result.ofWire && result.latency?.added, 1)],
     ['Flows held', (result) => count(result.flows)],
     ['Bytes a flow', (result) => result.bytesPerFlow?.toFixed(1)],
   ];

@@ -2,7 +2,7 @@
 import { join } from 'node:path';
 import { UserError } from '../core/errors.ts';
 import { decode } from '../testing/decode.ts';
-import { type Account, compileProgram, type Forwarder } from './forwarders.ts';
+import { type Account, compileProgram, type Forwarder, type Seat } from './forwarders.ts';
 import { Program } from './program.ts';
 import { type Scenario, templatesOf } from './scenarios.ts';
 
@@ -14,6 +14,8 @@ export interface Cpus {
 /** The generator's answer to a run. */
 type Reply = Record<'sent' | 'received' | 'checked' | 'faults' | 'seconds' | 'idleSeconds', number> & {
   backends?: number;
+  median?: number;
+  p99?: number;
   fault?: string;
   /** A frame that came back, in hexadecimal: the first faulty one, if any. */
   example: string;
@@ -24,6 +26,9 @@ export interface Round {
   /** The share of the time in which the generator had nothing to do. Near 0, it is the limit. */
   readonly generatorIdle: number;
 }
+
+/** Of the round trip, in microseconds. */
+export type Latency = Readonly<Record<'median' | 'p99', number>>;
 
 export interface Outcome {
   readonly packets: number;
@@ -39,6 +44,7 @@ export interface Outcome {
 const SAMPLE_EVERY = 251;
 /** Refills the caches that other forwarders have emptied since the last round. */
 const ROUND_WARM_UP_SECONDS = 0.05;
+const RELOAD_MILLISECONDS = 100;
 /** Bounds for a run that the other bound is meant to end. */
 const MANY_PACKETS = 1e12;
 const MANY_SECONDS = 240;
@@ -47,16 +53,20 @@ const LEAST_SHARE_TRACKED = 0.999;
 
 /** One forwarder on one port of the generator. It is paused outside its own turns, so it takes no CPU. */
 export class Lane {
+  readonly scenario: Scenario;
+  private reloads = 0;
   private packets = 0;
   private checked = 0;
 
   constructor(
-    readonly scenario: Scenario,
+    private readonly seat: Seat,
     readonly forwarder: Forwarder,
-    private readonly program: Program,
+    readonly program: Program,
     private readonly generator: Program,
     private readonly port: number,
-  ) {}
+  ) {
+    this.scenario = seat.scenario;
+  }
 
   /** Opens every flow and checks every packet, then warms up under the scenario's load. */
   prepare(warmUpSeconds: number): Promise<void> {
@@ -75,6 +85,20 @@ export class Lane {
       const reply = await this.load(seconds, SAMPLE_EVERY);
       return { mpps: reply.received / reply.seconds / 1e6, generatorIdle: reply.idleSeconds / reply.seconds };
     });
+  }
+
+  /** Offers frames at a steady rate, and times each from when it was due until it is back. */
+  latency(mpps: number, seconds: number): Promise<Latency> {
+    return this.turn(async () => {
+      await this.run('random', MANY_PACKETS, ROUND_WARM_UP_SECONDS, SAMPLE_EVERY, mpps);
+      const { median = 0, p99 = 0 } = await this.run('random', MANY_PACKETS, seconds, SAMPLE_EVERY, mpps);
+      return { median, p99 };
+    });
+  }
+
+  /** Gives the forwarder a config whose lookup table differs from the last. */
+  reload(): void {
+    this.forwarder.reload?.(this.seat, this.program, 2 + (this.reloads++ % 2));
   }
 
   /** Checks every flow once more, and stops the forwarder. */
@@ -96,12 +120,18 @@ export class Lane {
     return result;
   }
 
-  private load(seconds: number, checkEvery: number): Promise<Reply> {
-    return this.run(this.scenario.flood ? 'flood' : 'random', MANY_PACKETS, seconds, checkEvery);
+  private async load(seconds: number, checkEvery: number): Promise<Reply> {
+    const timer = this.scenario.reloads ? setInterval(() => this.reload(), RELOAD_MILLISECONDS) : undefined;
+    if (timer) this.reload();
+    try {
+      return await this.run(this.scenario.flood ? 'flood' : 'random', MANY_PACKETS, seconds, checkEvery);
+    } finally {
+      clearInterval(timer);
+    }
   }
 
-  private async run(pattern: string, packets: number, seconds: number, checkEvery: number): Promise<Reply> {
-    this.generator.send([this.port, pattern, packets, seconds, checkEvery].join(' '));
+  async run(pattern: string, packets: number, seconds: number, checkEvery: number, mpps = 0): Promise<Reply> {
+    this.generator.send([this.port, pattern, packets, seconds, checkEvery, mpps].join(' '));
     const reply = (await this.generator.next().finally(() => this.program.throwIfEnded())) as Reply;
     const { sent, received, checked, faults, fault, example } = reply;
     this.packets += received;
@@ -118,7 +148,9 @@ export class Lane {
     return reply;
   }
 
-  private audit({ received, sent, flows }: Account): void {
+  private audit({ received, sent, flows, reloads }: Account): void {
+    // Signals that come together count as one.
+    if (reloads < this.reloads / 2) this.fail(`it committed ${reloads} of ${this.reloads} reloads`);
     if (received !== this.packets || sent !== this.packets) {
       this.fail(`it counted ${received} frames in and ${sent} out, but forwarded ${this.packets}`);
     }
@@ -159,16 +191,11 @@ export class Rig {
     const lanes: Lane[] = [];
     for (const [port, forwarder] of forwarders.entries()) {
       const vdev = `net_memif0,role=client,${socket(port)}`;
-      const command = forwarder.command({
-        scenario,
-        cpu: this.cpus.forwarder,
-        vdev,
-        prefix: `${base}-${port}`,
-      });
-      const program = this.start(`${forwarder.name} in ${scenario.name}`, command);
+      const seat = { scenario, cpu: this.cpus.forwarder, vdev, prefix: `${base}-${port}` };
+      const program = this.start(`${forwarder.name} in ${scenario.name}`, forwarder.command(seat));
       await forwarder.ready(program);
       program.signal('SIGSTOP');
-      lanes.push(new Lane(scenario, forwarder, program, generator, port));
+      lanes.push(new Lane(seat, forwarder, program, generator, port));
     }
     return lanes;
   }

@@ -14,6 +14,8 @@ export interface Scenario {
   readonly capacity: number;
   /** Further plugins, as source text for the config. `definePlugin` is in scope. */
   readonly plugins: readonly string[];
+  /** The config is reloaded ten times a second, each time with another weight. */
+  readonly reloads?: boolean;
 }
 
 export function scenario(name: string, changes: Partial<Scenario> = {}): Scenario {
@@ -39,6 +41,7 @@ export const SCENARIOS: readonly Scenario[] = [
   scenario('10k-vips', { flows: 100_000, vips: 10_000 }),
   scenario('100k-flows', { flows: 100_000 }),
   scenario('5-plugins', { plugins: ['a', 'b', 'c', 'd', 'e'].map((letter) => idlePlugin(`idle-${letter}`)) }),
+  scenario('reloads', { reloads: true }),
 ];
 
 /** The first of each kind. The generator needs the low 17 bits of the client and 16 of the VIP to be 0. */
@@ -46,8 +49,8 @@ const ADDRESSES = {
   4: { client: '198.18.0.0', vip: '100.64.0.0', backend: '198.51.100.1', balancer: '192.0.2.11' },
   6: { client: '2001:db8:c::', vip: '2001:db8:f::1:0', backend: '2001:db8:b::1', balancer: '2001:db8::11' },
 };
-const BALANCER_MAC = '02:00:00:00:00:01';
-const NEXT_HOP_MAC = '02:00:00:00:00:02';
+export const BALANCER_MAC = '02:00:00:00:00:01';
+export const NEXT_HOP_MAC = '02:00:00:00:00:02';
 /** The IP packet that fills Ethernet's shortest frame. */
 const SHORTEST_PACKET = 46;
 
@@ -70,25 +73,36 @@ export function templatesOf({ family }: Scenario): { syn: Buffer; ack: Buffer; t
   return { syn: tcp({ ...segment, flags: 'S' }), ack, tunnelled };
 }
 
-/** The text of a `maglev.config.ts` that serves the scenario on a device, with the standard plugins. */
-export function configOf(scenario: Scenario, vdev: string, cpu: number): string {
+export function serviceOf(scenario: Scenario): { source: string; vips: string[]; backends: string[] } {
   const { vip, backend, balancer } = ADDRESSES[scenario.family];
-  const vips = consecutive(vip, scenario.vips).map((address, i) => [
-    `vip-${i}`,
-    { address, port: 80, protocol: 'tcp', pools: ['web'] },
-  ]);
-  const data = {
-    port: { vdev: `${vdev},mac=${BALANCER_MAC}` },
-    cpus: [cpu],
-    source: [balancer],
-    nextHopMac: NEXT_HOP_MAC,
-    pools: { web: { backends: consecutive(backend, scenario.backends) } },
-    vips: Object.fromEntries(vips),
+  return {
+    source: balancer,
+    vips: consecutive(vip, scenario.vips),
+    backends: consecutive(backend, scenario.backends),
   };
-  const plugins = [`conntrack({ capacity: ${scenario.capacity} })`, ...scenario.plugins];
+}
+
+/** A config that serves the scenario on a device: JSON, or a script if it has plugins of its own. */
+export function configOf(scenario: Scenario, vdev: string, cpu: number, firstWeight = 1): string {
+  const { source, vips, backends } = serviceOf(scenario);
+  const data = {
+    port: { vdev: vdev.startsWith('net_memif') ? `${vdev},mac=${BALANCER_MAC}` : vdev },
+    cpus: [cpu],
+    source: [source],
+    nextHopMac: NEXT_HOP_MAC,
+    pools: {
+      web: { backends: backends.map((address, i) => ({ address, weight: i === 0 ? firstWeight : 1 })) },
+    },
+    vips: Object.fromEntries(
+      vips.map((address, i) => [`vip-${i}`, { address, port: 80, protocol: 'tcp', pools: ['web'] }]),
+    ),
+    // A flood's entries must outlast the other forwarders' turns, or its table would not stay full.
+    plugins: [{ use: 'conntrack', options: { capacity: scenario.capacity, timeouts: { tcpOpening: '1h' } } }],
+  };
+  if (scenario.plugins.length === 0) return JSON.stringify(data);
   return [
-    "import { defineConfig, definePlugin } from 'maglev-lb';",
-    "import { conntrack } from 'maglev-lb/plugins';",
-    `export default defineConfig({ ...${JSON.stringify(data)}, plugins: [${plugins.join(', ')}] });`,
+    "import { definePlugin } from 'maglev-lb';",
+    `const config = ${JSON.stringify(data)};`,
+    `export default { ...config, plugins: [...config.plugins, ${scenario.plugins.join(', ')}] };`,
   ].join('\n');
 }

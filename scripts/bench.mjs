@@ -1,10 +1,12 @@
-// Bundles the benchmark, which is TypeScript, and runs it. It stays out of dist/, which is published.
+// Bundles a benchmark, which is TypeScript, and runs it: the one named first, or else main.ts.
+// It stays out of dist/, which is published.
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 
-const bundle = new URL('../bench/dist/main.js', import.meta.url);
+const [name] = /^[a-z]/.test(process.argv[2] ?? '') ? process.argv.splice(2, 1) : ['main'];
+const bundle = new URL(`../bench/dist/${name}.js`, import.meta.url);
 await build({
-  entryPoints: [fileURLToPath(new URL('../bench/main.ts', import.meta.url))],
+  entryPoints: [fileURLToPath(new URL(`../bench/${name}.ts`, import.meta.url))],
   outfile: fileURLToPath(bundle),
   bundle: true,
   format: 'esm',

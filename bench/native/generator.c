@@ -1,7 +1,8 @@
 // Keeps frames in flight through one forwarder at a time, and checks what comes back.
 //
-// Each line of standard input is a run, "PORT PATTERN PACKETS SECONDS CHECK_EVERY". It ends when either bound
-// is reached, and is answered with a line of JSON. Between runs the generator sleeps.
+// Each line of standard input is a run, "PORT PATTERN PACKETS SECONDS CHECK_EVERY MPPS". It ends when either
+// bound is reached, and is answered with a line of JSON. Between runs the generator sleeps. With an MPPS of 0 it
+// sends as fast as frames come back; with any other it sends at that rate, and times the round trips.
 #include <inttypes.h>
 #include <rte_cycles.h>
 #include <stdio.h>
@@ -39,11 +40,17 @@ struct run {
   uint64_t sent, received, checked, faults;
   // The time until the last frame came back, and the part of it with nothing to do. In TSC cycles.
   uint64_t cycles, idle_cycles;
+  // Cycles from one frame to the next, or 0.
+  double gap;
   const char *first_fault;
   // The first faulty frame, or else the last one that was checked.
   uint8_t example[MAX_FRAME];
   uint32_t example_length;
 };
+
+// Round trips, counted in steps of a tenth of a microsecond. The last step also counts all longer ones.
+#define STEPS_A_MICROSECOND 10
+static uint32_t round_trips[10000 * STEPS_A_MICROSECOND];
 
 static struct traffic traffic;
 static struct port ports[RTE_MAX_ETHPORTS];
@@ -93,6 +100,21 @@ static unsigned receive_burst(struct run *run, struct rte_mbuf **packets) {
   return count;
 }
 
+// Frames come back in order, so the last `count` of them were due at known times.
+static void time_round_trips(const struct run *run, unsigned count, uint64_t elapsed) {
+  const double steps_a_cycle = 1e6 * STEPS_A_MICROSECOND / rte_get_tsc_hz();
+  for (uint64_t frame = run->received - count; frame < run->received; frame++) {
+    uint64_t steps = (elapsed - frame * run->gap) * steps_a_cycle;
+    round_trips[RTE_MIN(steps, RTE_DIM(round_trips) - 1)]++;
+  }
+}
+
+static double round_trip_at(const struct run *run, double share) {
+  unsigned step = 0;
+  for (uint64_t below = 0; (below += round_trips[step]) < share * run->received;) step++;
+  return (double)step / STEPS_A_MICROSECOND;
+}
+
 static void drive(struct run *run, double seconds) {
   const uint64_t start = rte_rdtsc(), end = start + seconds * rte_get_tsc_hz();
   const uint64_t silence = SILENCE_SECONDS * rte_get_tsc_hz();
@@ -101,9 +123,15 @@ static void drive(struct run *run, double seconds) {
     struct rte_mbuf *packets[BURST];
     unsigned count = receive_burst(run, packets);
     if (now >= end) run->packets = run->sent;
+    uint64_t due = run->packets;
+    if (run->gap > 0) {
+      uint64_t elapsed = rte_rdtsc() - start;
+      time_round_trips(run, count, elapsed);
+      due = RTE_MIN(due, (uint64_t)(elapsed / run->gap) + 1);
+    }
 
     // The buffers that came in go out again, which spares the pool a free and an allocation for each.
-    unsigned wanted = RTE_MIN(RTE_MIN(IN_FLIGHT + run->received, run->packets) - run->sent, (uint64_t)BURST);
+    unsigned wanted = RTE_MIN(RTE_MIN(IN_FLIGHT + run->received, due) - run->sent, (uint64_t)BURST);
     if (wanted < count) rte_pktmbuf_free_bulk(packets + wanted, count - wanted);
     if (wanted > count && rte_pktmbuf_alloc_bulk(packet_pool(), packets + count, wanted - count) != 0) {
       fail("The packet pool is empty");
@@ -140,6 +168,7 @@ static void reply(const struct run *run) {
   printf(",\"seconds\":%.9f,\"idleSeconds\":%.9f", (double)run->cycles / rte_get_tsc_hz(),
          (double)run->idle_cycles / rte_get_tsc_hz());
   if (run->pattern == SWEEP) printf(",\"backends\":%u", backends_seen(&ports[run->port].peer));
+  if (run->gap > 0) printf(",\"median\":%.1f,\"p99\":%.1f", round_trip_at(run, 0.5), round_trip_at(run, 0.99));
   if (run->first_fault) printf(",\"fault\":\"%s\"", run->first_fault);
   printf(",\"example\":\"");
   for (uint32_t i = 0; i < run->example_length; i++) printf("%02x", run->example[i]);
@@ -149,13 +178,15 @@ static void reply(const struct run *run) {
 static void obey(const char *line) {
   struct run run = {0};
   char name[16];
-  double seconds;
-  int fields = sscanf(line, "%" SCNu16 " %15s %" SCNu64 " %lf %" SCNu64, &run.port, name, &run.packets, &seconds,
-                      &run.check_every);
-  if (fields != 5 || !rte_eth_dev_is_valid_port(run.port) || run.check_every == 0) fail("Bad run: %s", line);
+  double seconds, mpps;
+  int fields = sscanf(line, "%" SCNu16 " %15s %" SCNu64 " %lf %" SCNu64 " %lf", &run.port, name, &run.packets,
+                      &seconds, &run.check_every, &mpps);
+  if (fields != 6 || !rte_eth_dev_is_valid_port(run.port) || run.check_every == 0) fail("Bad run: %s", line);
   while (strcmp(name, PATTERN_NAMES[run.pattern]) != 0) {
     if (++run.pattern == RTE_DIM(PATTERN_NAMES)) fail("Unknown pattern: %s", name);
   }
+  if (mpps > 0) run.gap = rte_get_tsc_hz() / (1e6 * mpps);
+  memset(round_trips, 0, sizeof round_trips);
   wait_for_link(run.port);
   drive(&run, seconds);
   reply(&run);
