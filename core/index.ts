@@ -36,7 +36,7 @@ export { messageOf, UserError } from './errors.ts';
 export { type Flows, flowHash, HashFields, hashBytes } from './flow-hash.ts';
 export type { Batch, Clock, Counter, DropReason, Gauge, Generation, Pipeline } from './forward/api.ts';
 export { onesSum } from './forward/checksum.ts';
-export { Flag, NO_TUNNEL, NONE, Stage, Standing } from './forward/constants.ts';
+export { Flag, Moment, NO_TUNNEL, NONE, Stage, Standing, Verdict } from './forward/constants.ts';
 export {
   EtherType,
   FragmentBits,

@@ -118,6 +118,10 @@ export interface Controller<Options = unknown> {
   addressOf(identity: number): Address | undefined;
   /** Every counter of the packet threads, as it stands. */
   counters(): CounterReading[];
+  /** The tap that an observer on a packet thread knows by a number. */
+  tapOf(thread: number, tap: number): Readonly<Record<'plugin' | 'hook' | 'name', string>> | undefined;
+  /** The drop reason that a packet thread knows by a number. */
+  dropReasonOf(thread: number, reason: number): Readonly<Record<'name' | 'help', string>> | undefined;
   /** What has been sent for a VIP or to a backend, by its id. Bytes are of the inner IP packets. */
   traffic(kind: 'vip' | 'backend', id: number): { packets: number; bytes: number };
 }

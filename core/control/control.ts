@@ -203,6 +203,9 @@ export class Control {
         return destination && identityOf(destination) === identity ? destination.address : undefined;
       },
       counters: () => threads.counters(),
+      tapOf: (thread, tap) => threads.descriptions[thread]?.taps[tap - 1],
+      dropReasonOf: (thread, reason) =>
+        threads.descriptions[thread]?.counters.find(({ kind, index }) => kind === 'drop' && index === reason),
       traffic: (kind, id) => threads.traffic(kind, id),
     };
   }

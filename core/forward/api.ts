@@ -47,6 +47,8 @@ export interface Batch {
   readonly backend: Int32Array;
   /** Bytes between the outer IP header and the packet: 4 for GRE, or `NO_TUNNEL`. */
   readonly tunnelBytes: Int32Array;
+  /** What the running tap has done with the packet: a `Verdict`, or a drop reason. Only read it. */
+  readonly verdict: Int32Array;
 
   /** No packet that was parsed in this pass has a greater `ipLength`. */
   readonly longest: number;
@@ -132,6 +134,15 @@ export interface PipelineHooks {
   readonly tick: Hook<Clock>;
 }
 
+/**
+ * Sees rows `first` up to `end` of the columns: at each `Moment`, after each tap while the packets that it
+ * removed are still there, and when a tap discards a held packet. `controller.tapOf` names the tap.
+ * It must change nothing. One that throws is turned off.
+ */
+export type Observer = (tap: number, first: number, end: number) => void;
+
+export type Switch = (on: boolean) => void;
+
 /** Taps and declarations are taken only while `forward` runs. */
 export interface Pipeline {
   readonly hooks: PipelineHooks;
@@ -151,6 +162,8 @@ export interface Pipeline {
   gauge(name: string, help?: string): Gauge;
   /** A column of this plugin's own. It is 0 for each new packet, and follows the packet within a thread. */
   column(): Int32Array;
+  /** Declares an observer, which is off at first. While it is off, it costs nothing. */
+  observer(observer: Observer): Switch;
 
   /** Reads the frame into the columns, with no VIP or backend. Returns false if that removed the packet. */
   parse(i: number): boolean;

@@ -1,5 +1,5 @@
 import type { Batch, DropReason } from './api.ts';
-import { Flag, NONE } from './constants.ts';
+import { Flag, NONE, Verdict } from './constants.ts';
 import type { Cell, Counters } from './counters.ts';
 import { BATCH_CAPACITY, type Exchange, Handed, Header, HOLD_CAPACITY, type PacketPool } from './exchange.ts';
 import { HeaderBytes } from './wire.ts';
@@ -8,11 +8,6 @@ import { HeaderBytes } from './wire.ts';
 const WAITING_ROWS = BATCH_CAPACITY;
 const HELD_ROWS = 2 * BATCH_CAPACITY;
 const ROWS = HELD_ROWS + HOLD_CAPACITY;
-
-/** A verdict is one of these, or a drop reason. */
-export const LIVE = 0;
-export const PASSED = -1;
-export const MOVED = -2;
 
 export class PacketBatch implements Batch, Exchange {
   size = 0;
@@ -42,7 +37,7 @@ export class PacketBatch implements Batch, Exchange {
   readonly tunnelBytes = this.addColumn();
   readonly source = new Int32Array(4 * ROWS);
   readonly destination = new Int32Array(4 * ROWS);
-  readonly verdict = new Int32Array(BATCH_CAPACITY);
+  readonly verdict = new Int32Array(ROWS);
 
   readonly header = new Int32Array(Header.words);
   readonly freed = new Int32Array(BATCH_CAPACITY + HOLD_CAPACITY);
@@ -67,6 +62,7 @@ export class PacketBatch implements Batch, Exchange {
     counters: Counters,
     threads: number,
     private readonly hasKernel: boolean,
+    private readonly onDiscard: (row: number) => void,
   ) {
     this.bytes = new Uint8Array(pool.memory);
     this.view = new DataView(pool.memory);
@@ -108,7 +104,7 @@ export class PacketBatch implements Batch, Exchange {
   pass(i: number, reason: DropReason): void {
     if (!this.hasKernel) {
       this.drop(i, reason);
-    } else if (this.remove(i, PASSED)) {
+    } else if (this.remove(i, Verdict.passed)) {
       // The kernel has its own copy of the frame.
       this.passed.add(1);
       this.free(i);
@@ -116,7 +112,7 @@ export class PacketBatch implements Batch, Exchange {
   }
 
   send(i: number): void {
-    if (this.remove(i, MOVED)) this.copyRow(i, WAITING_ROWS + this.waiting++);
+    if (this.remove(i, Verdict.sent)) this.copyRow(i, WAITING_ROWS + this.waiting++);
   }
 
   emit(length: number): number {
@@ -139,7 +135,7 @@ export class PacketBatch implements Batch, Exchange {
   }
 
   hold(i: number): number {
-    if (this.spare === 0 || !this.remove(i, MOVED)) return NONE;
+    if (this.spare === 0 || !this.remove(i, Verdict.held)) return NONE;
     const ticket = this.spareTickets[--this.spare];
     this.ticketInUse[ticket] = 1;
     this.copyRow(i, HELD_ROWS + ticket);
@@ -160,12 +156,15 @@ export class PacketBatch implements Batch, Exchange {
 
   discard(ticket: number, reason: DropReason): void {
     this.checkReason(reason);
-    this.free(this.redeem(ticket));
+    const row = this.redeem(ticket);
+    this.free(row);
     this.counts[reason] += 1;
+    this.verdict[row] = reason;
+    this.onDiscard(row);
   }
 
   handOver(i: number, thread: number): boolean {
-    if (!(this.room[thread] > 0) || !this.remove(i, MOVED)) return false;
+    if (!(this.room[thread] > 0) || !this.remove(i, Verdict.handedOver)) return false;
     this.room[thread]--;
     const { handed } = this;
     const at = Handed.words * this.header[Header.toHandOver]++;
@@ -198,7 +197,7 @@ export class PacketBatch implements Batch, Exchange {
     const { verdict, size } = this;
     let kept = 0;
     for (let i = 0; i < size; i++) {
-      if (verdict[i] !== LIVE) verdict[i] = LIVE;
+      if (verdict[i] !== Verdict.live) verdict[i] = Verdict.live;
       else if (kept++ !== i) this.copyRow(i, kept - 1);
     }
     this.size = kept;
@@ -243,7 +242,7 @@ export class PacketBatch implements Batch, Exchange {
   /** Returns false if the packet has left already. */
   private remove(i: number, verdict: number): boolean {
     if (!(i >= 0 && i < this.size)) throw new RangeError(`no packet ${i} in a batch of ${this.size}`);
-    if (this.verdict[i] !== LIVE) return false;
+    if (this.verdict[i] !== Verdict.live) return false;
     this.verdict[i] = verdict;
     this.removed++;
     return true;

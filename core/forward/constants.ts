@@ -58,6 +58,25 @@ export enum Stage {
   wrap = 400,
 }
 
+/** Values of `batch.verdict`. One above 0 is a drop reason. */
+export enum Verdict {
+  live = 0,
+  /** Left to the host's kernel. */
+  passed = -1,
+  /** Complete, so that it skips to the `tx` hook. */
+  sent = -2,
+  held = -3,
+  handedOver = -4,
+}
+
+/** What an observer gets in place of a tap's number, at the two ends of a pass. */
+export enum Moment {
+  /** The frames are as they came, and not yet parsed. */
+  arrival = -1,
+  /** The frames go to the port. */
+  departure = -2,
+}
+
 /** How a backend that a flow remembers stands with its VIP now. */
 export enum Standing {
   /** Removed or down: its flows must move. */

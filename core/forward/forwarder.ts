@@ -4,12 +4,13 @@ import type { PluginDefinition } from '../plugin.ts';
 import { createAdmission } from './admission.ts';
 import type { DropReason, Generation, Pipeline } from './api.ts';
 import { PacketBatch } from './batch.ts';
-import { Stage } from './constants.ts';
+import { Moment, Stage } from './constants.ts';
 import { type Cell, Counters } from './counters.ts';
 import { createEncapsulator, type Encapsulator } from './encap.ts';
 import { Header, type PacketPool } from './exchange.ts';
 import { ActiveGeneration, emptyGeneration } from './generation.ts';
 import type { FromThread, PluginSetup, TapInfo, ToThread } from './messages.ts';
+import { Observers } from './observers.ts';
 import { createParser, type Parser } from './parser.ts';
 import { createTimer } from './profile.ts';
 import { type Guard, PACKET_HOOKS, Taps } from './taps.ts';
@@ -46,6 +47,7 @@ export class Forwarder {
   private readonly parser: Parser;
   private readonly encapsulator: Encapsulator;
   private readonly taps: Taps;
+  private readonly observers = new Observers();
   private readonly status: Int32Array;
   private readonly received: Cell;
   private readonly sent: Cell;
@@ -67,7 +69,9 @@ export class Forwarder {
     this.txFull = counters.dropReason('core', 'tx-full', 'The port would not take the frame');
     this.pluginError = counters.dropReason('core', 'plugin-error', 'A tap threw, or spoilt the packet');
     this.stillHeld = counters.dropReason('core', 'still-held', 'A plugin held it when forwarding stopped');
-    this.batch = new PacketBatch(setup.pool, counters, setup.threads, setup.hasKernel);
+    this.batch = new PacketBatch(setup.pool, counters, setup.threads, setup.hasKernel, (row) => {
+      if (this.observers.active) this.observers.notify(this.status[Status.tap], row, row + 1);
+    });
     this.parser = createParser(this.batch, counters);
     this.encapsulator = createEncapsulator(this.batch, counters, this, setup.thread);
     this.timed = setup.profile && createTimer(setup.profile);
@@ -85,13 +89,14 @@ export class Forwarder {
 
   /** Counts what the last exchange did, and runs the packets that it brought through the five stages. */
   process(): void {
-    const { batch, clock } = this;
+    const { batch, clock, observers } = this;
     const { header } = batch;
     const { hooks } = this.taps;
     this.count();
     clock.seconds = header[Header.seconds];
     clock.milliseconds = header[Header.milliseconds];
     batch.begin(header[Header.size]);
+    if (observers.active) observers.notify(Moment.arrival, 0, batch.size);
 
     if (((clock.milliseconds - this.tickedAt) | 0) >>> 0 >= TICK_MILLISECONDS) {
       this.tickedAt = clock.milliseconds;
@@ -109,6 +114,7 @@ export class Forwarder {
       hooks.tx.call(batch);
       batch.rejoin();
     }
+    if (observers.active) observers.notify(Moment.departure, 0, batch.size);
     batch.end();
   }
 
@@ -137,7 +143,7 @@ export class Forwarder {
   }
 
   private readonly guard: Guard = (tap, number, fn) => {
-    const { batch, status } = this;
+    const { batch, status, observers } = this;
     const needsPackets = PACKET_HOOKS.some((hook) => hook === tap.hook);
     // V8 cannot see through the array, so it compiles each tap by itself. Inlined into one function, the
     // taps lose their constants, and a new kind of packet would send them all back to the interpreter.
@@ -153,6 +159,7 @@ export class Forwarder {
         if (needsPackets) batch.dropAll(this.pluginError);
         this.logFault(tap, error);
       }
+      if (observers.active) observers.notify(number, 0, batch.size);
       status[Status.tap] = 0;
       batch.settle();
     };
@@ -204,6 +211,12 @@ export class Forwarder {
       counter: (name, help) => declare('a counter', () => counters.cell(plugin, 'counter', name, help)),
       gauge: (name, help) => declare('a gauge', () => counters.cell(plugin, 'gauge', name, help)),
       column: () => declare('a column', () => batch.addPluginColumn()),
+      observer: (observer) =>
+        declare('an observer', () =>
+          this.observers.add(observer, (error) =>
+            pipeline.log.error(`plugin "${plugin}" threw in its observer: ${messageOf(error)}`),
+          ),
+        ),
       parse: this.parser.parse,
       innerMtu: this.encapsulator.innerMtu,
       wrap: this.encapsulator.wrap,
