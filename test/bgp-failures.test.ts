@@ -104,6 +104,15 @@ describe("with the README's BIRD config", () => {
     await expectPeer({ state: 'established', bfd: 'up' });
   });
 
+  test('BFD does not keep the routes of a main thread that hangs', async () => {
+    await start(withBfd);
+    await expectPeer({ state: 'established', bfd: 'up' });
+    await expectRouted(true);
+    balancer.blockMainThread(100_000);
+    await expectRouted(false);
+    expect(balancer.child.exitCode).toBeNull();
+  });
+
   test('BFD ends the session when the router goes silent', async () => {
     await start(withBfd);
     await expectPeer({ state: 'established', bfd: 'up' });

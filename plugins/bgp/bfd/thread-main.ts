@@ -1,6 +1,7 @@
 // What the BFD thread runs.
 import { type MessagePort, parentPort } from 'node:worker_threads';
 import { systemClock } from '../clock.ts';
+import { watchPulse } from './pulse.ts';
 import type { BfdChange } from './session.ts';
 import type { BfdReport, BfdRequest } from './thread.ts';
 import { type BfdLink, BfdTransport } from './transport.ts';
@@ -8,6 +9,9 @@ import { type BfdLink, BfdTransport } from './transport.ts';
 const port = parentPort as MessagePort;
 const transport = new BfdTransport(systemClock);
 const links = new Map<number, BfdLink>();
+const pulse = watchPulse(systemClock, (silent) => {
+  transport.muted = silent;
+});
 
 function report(message: BfdReport): void {
   port.postMessage(message);
@@ -34,7 +38,11 @@ port.on('message', (request: BfdRequest) => {
       links.get(request.id)?.close();
       links.delete(request.id);
       break;
+    case 'pulse':
+      pulse.beat();
+      break;
     case 'stop':
+      pulse.stop();
       transport.close();
       port.close();
   }

@@ -1,6 +1,7 @@
 // Runs BFD on a thread of its own. Reading a large config holds the main thread for longer than a router
 // waits, and a reload of the whole cluster would then take every balancer's routes at once.
 import { Worker } from 'node:worker_threads';
+import { PULSE_INTERVAL } from './pulse.ts';
 import type { BfdChange, BfdSettings } from './session.ts';
 import type { BfdLink, BfdPath } from './transport.ts';
 
@@ -8,6 +9,7 @@ export type BfdRequest =
   | { readonly type: 'open'; readonly id: number; readonly path: BfdPath; readonly settings: BfdSettings }
   | { readonly type: 'configure'; readonly id: number; readonly settings: BfdSettings }
   | { readonly type: 'close'; readonly id: number }
+  | { readonly type: 'pulse' }
   | { readonly type: 'stop' };
 
 export type BfdReport =
@@ -52,12 +54,14 @@ export class BfdThread {
   }
 
   #start(): Worker {
+    const pulse = setInterval(() => this.#post({ type: 'pulse' }), PULSE_INTERVAL);
     // The build puts thread-main.ts beside the bundle, under this name.
     return new Worker(new URL('./bfd-thread.js', import.meta.url))
       .on('message', (report: BfdReport) => {
         if (report.type === 'changed') this.#events.get(report.id)?.changed(report.change);
         else this.#break(report.id, report.why);
       })
+      .on('exit', () => clearInterval(pulse))
       .on('error', (error) => {
         this.#worker = undefined;
         for (const id of [...this.#events.keys()]) this.#break(id, `its thread ended: ${error.message}`);

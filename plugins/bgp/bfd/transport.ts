@@ -116,6 +116,8 @@ function openSender(local: Address): Socket {
 }
 
 export class BfdTransport {
+  /** While it is set nothing is sent, so every peer finds us down. */
+  muted = false;
   readonly #clock: Clock;
   readonly #listeners = new Map<string, Listener>();
 
@@ -134,6 +136,7 @@ export class BfdTransport {
     let cancelFarewell: (() => void) | undefined;
 
     const send = (packet: BfdPacket): void => {
+      if (this.muted) return;
       try {
         sender.send(encodeBfd(packet), destination);
       } catch {
