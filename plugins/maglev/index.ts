@@ -106,13 +106,17 @@ export function hashFieldsOf(vip: Vip): HashFields {
   return FIELDS[hash.of(vip)];
 }
 
-/** A VIP's table with every backend healthy. A slot is unset only if no backend has a weight. */
-export function lookupTable(vip: Vip): (Member | undefined)[] {
+export function tableSizeOf(vip: Vip): number {
+  return tableSize.of(vip);
+}
+
+/** A VIP's table, by default with every backend healthy. A slot is unset only if no backend has a weight. */
+export function lookupTable(vip: Vip, members: readonly Member[] = vip.members): (Member | undefined)[] {
   const size = tableSize.of(vip);
-  const indexes = new Map(vip.members.map((member, index) => [member, index]));
+  const indexes = new Map(members.map((member, index) => [member, index]));
   const slots = fillTable(
     size,
-    contendersOf(vip.members, size, (member) => indexes.get(member) as number),
+    contendersOf(members, size, (member) => indexes.get(member) as number),
   );
-  return Array.from(slots, (index) => vip.members[index]);
+  return Array.from(slots, (index) => members[index]);
 }
