@@ -134,10 +134,10 @@ const secureServer = () =>
 describe('https', () => {
   test.each([
     [{ expect: 'name false' }, /^up$/],
-    [{ verify: true }, /self.signed/],
+    [{ verify: true }, /^certificate refused: .*SELF_SIGNED/],
     [{ ca }, /^up$/],
     [{ ca, host: 'www.example.com:8443', expect: 'name www.example.com' }, /^up$/],
-    [{ ca, host: 'other.example.com' }, /does not match/],
+    [{ ca, host: 'other.example.com' }, /^certificate refused: .*ALTNAME/],
   ])('options %#', async (options, result) => {
     expect(await resultOf({ type: 'https', ...(await portOf(secureServer())), ...options })).toMatch(result);
   });

@@ -14,8 +14,11 @@ import { udp } from './udp.ts';
 
 /** After the taps that add check types, add members, or ask for pools. */
 const LATE = { name: 'health', stage: 1000 };
-/** Changes this close together share a generation. */
-const GATHER_MILLISECONDS = 20;
+
+/** Changes this close together share a generation. One for many backends costs more, so it waits longer. */
+function gatherMilliseconds(probes: number): number {
+  return Math.min(250, 20 + probes / 50);
+}
 
 /** Everything that runs for a generation. */
 interface Workload {
@@ -58,7 +61,7 @@ function watchBackends(
       gathering ??= setTimeout(() => {
         gathering = undefined;
         controller.rebuild();
-      }, GATHER_MILLISECONDS);
+      }, gatherMilliseconds(monitor.probes.size));
     },
   });
 

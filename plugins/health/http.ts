@@ -129,10 +129,12 @@ export const https = defineCheckType({
       socket: await target.connectTcp(),
       secureContext,
       servername: isIP(name) ? undefined : name,
-      rejectUnauthorized: verify,
+      // Node would refuse by closing with a FIN. The verdict is read below, before anything is sent.
+      rejectUnauthorized: false,
       checkServerIdentity: (_, certificate) => checkServerIdentity(name, certificate),
     });
     await once(secure, 'secureConnect');
+    if (verify && !secure.authorized) throw new Error(`certificate refused: ${secure.authorizationError}`);
     await exchange(secure, target, options);
   },
 });
