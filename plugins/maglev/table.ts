@@ -46,28 +46,39 @@ export class TableFill {
   private readonly classEnd: Int32Array;
   private readonly classWeight: Int32Array;
   private readonly credit: Int32Array;
+  /** A bit a slot, which stays in the cache when the table does not. */
+  private readonly taken: Int32Array;
   private unfilled: number;
+  private empty: number[] | undefined;
 
   /** `contenders` are sorted with the heaviest first. */
   constructor(
     private readonly slots: Int32Array,
     contenders: readonly Contender[],
   ) {
-    this.next = Int32Array.from(contenders.map(({ offset }) => offset));
-    this.skip = Int32Array.from(contenders.map(({ skip }) => skip));
-    this.value = Int32Array.from(contenders.map(({ value }) => value));
-    const ends = contenders.flatMap(({ weight }, i) => (weight === contenders[i + 1]?.weight ? [] : i + 1));
+    this.next = new Int32Array(contenders.length);
+    this.skip = new Int32Array(contenders.length);
+    this.value = new Int32Array(contenders.length);
+    const ends: number[] = [];
+    contenders.forEach(({ offset, skip, value, weight }, i) => {
+      this.next[i] = offset;
+      this.skip[i] = skip;
+      this.value[i] = value;
+      if (weight !== contenders[i + 1]?.weight) ends.push(i + 1);
+    });
     this.classEnd = Int32Array.from(ends);
     this.classWeight = this.classEnd.map((end) => contenders[end - 1].weight);
     // With this much credit, everyone has a turn in the first round.
     this.credit = this.classEnd.map(() => this.classWeight[0] - 1);
     this.unfilled = contenders.length > 0 ? slots.length : 0;
-    slots.fill(EMPTY);
+    this.taken = new Int32Array(Math.ceil(slots.length / 32));
+    if (contenders.length === 0) slots.fill(EMPTY);
   }
 
   /** Plays some rounds. Returns true when the table is full. */
   advance(): boolean {
     const { classEnd, classWeight, credit } = this;
+    const lastFew = Math.floor(Math.sqrt(this.slots.length));
     for (let steps = 0; steps < STEPS_A_SLICE && this.unfilled > 0; steps += classEnd.length) {
       for (let c = 0; c < classEnd.length; c++) {
         credit[c] += classWeight[c];
@@ -75,7 +86,9 @@ export class TableFill {
         credit[c] -= classWeight[0];
         const first = c === 0 ? 0 : classEnd[c - 1];
         const turns = Math.min(classEnd[c] - first, this.unfilled);
-        steps += this.takeTurns(first, first + turns);
+        const early = Math.min(turns, Math.max(0, this.unfilled - lastFew));
+        steps += this.takeTurns(first, first + early);
+        if (early < turns) steps += this.takeLastTurns(first + early, first + turns);
         this.unfilled -= turns;
       }
     }
@@ -84,23 +97,76 @@ export class TableFill {
 
   /** Each contender takes the first empty slot of its permutation. Returns how many slots were tried. */
   private takeTurns(first: number, end: number): number {
-    const { slots, next, skip, value } = this;
+    const { slots, taken, next, skip, value } = this;
     const size = slots.length | 0;
     let tried = 0;
     for (let i = first; i < end; i++) {
       const back = (skip[i] - size) | 0;
       let slot = next[i];
-      while (slots[slot] !== EMPTY) {
+      while (((taken[slot >> 5] >> slot) & 1) !== 0) {
         // (slot + skip) mod size, with no branch for the processor to guess wrong.
         slot = (slot + back) | 0;
         slot = (slot + ((slot >> 31) & size)) | 0;
         tried = (tried + 1) | 0;
       }
+      taken[slot >> 5] |= 1 << slot;
       slots[slot] = value[i];
       next[i] = slot;
     }
     return tried;
   }
+
+  /**
+   * `takeTurns` for the last few slots, on which half of all steps would go. It works out how many steps
+   * away each empty slot is, and takes the nearest.
+   */
+  private takeLastTurns(first: number, end: number): number {
+    const { slots, next, skip, value } = this;
+    const size = slots.length;
+    const reciprocal = 1 / size;
+    this.empty ??= emptySlots(this.taken, size);
+    const { empty } = this;
+    for (let i = first; i < end; i++) {
+      const stepsASlot = inverseOf(skip[i], size);
+      let nearest = 0;
+      for (let e = 0, least = size; e < empty.length; e++) {
+        // The product is below 2^49, so it is exact; the half keeps rounding away from a multiple.
+        const product = (empty[e] + size - next[i]) * stepsASlot;
+        const steps = product - Math.floor((product + 0.5) * reciprocal) * size;
+        if (steps >= least) continue;
+        least = steps;
+        nearest = e;
+      }
+      next[i] = empty[nearest];
+      slots[next[i]] = value[i];
+      empty[nearest] = empty[empty.length - 1];
+      empty.pop();
+    }
+    return (end - first) * empty.length;
+  }
+}
+
+function emptySlots(taken: Int32Array, size: number): number[] {
+  const empty: number[] = [];
+  for (let word = 0; word < taken.length; word++) {
+    for (let bits = ~taken[word]; bits !== 0; bits &= bits - 1)
+      empty.push(32 * word + 31 - Math.clz32(bits & -bits));
+  }
+  return empty.filter((slot) => slot < size);
+}
+
+/** The number whose product with `value` is 1 modulo a prime, by Euclid's algorithm. */
+function inverseOf(value: number, prime: number): number {
+  let inverse = 0;
+  for (let a = prime, b = value, following = 1; b !== 0; ) {
+    const quotient = (a / b) | 0;
+    const [rest, after] = [a - quotient * b, inverse - quotient * following];
+    a = b;
+    b = rest;
+    inverse = following;
+    following = after;
+  }
+  return (inverse + prime) % prime;
 }
 
 /** A whole table at once. With no contenders every slot is -1. */
