@@ -1,4 +1,5 @@
 // `maglev run` on DPDK's virtual devices, which need no network.
+import { readdirSync, readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { commandPath } from '../core/package-root.ts';
 import { createNetwork } from '../lab/namespace.ts';
@@ -44,13 +45,16 @@ const tellAfter = (count) => `{
 }`;
 
 /** Starts a balancer on a port that receives the frames over and over. */
-async function runLooping(frames, plugins, more = {}) {
+async function runLooping(frames, plugins, more = {}, start = (config) => startRun([config])) {
   const files = scratch({ 'in.pcap': frames });
   const port = { vdev: `net_pcap0,rx_pcap=${files.path('in.pcap')},infinite_rx=1` };
-  const write = (backends) =>
-    files.write('config.ts', scriptOf(configWith(backends, { ...machine, port, ...more }), ...plugins));
+  const write = (backends, changes = {}) =>
+    files.write(
+      'config.ts',
+      scriptOf(configWith(backends, { ...machine, port, ...more, ...changes }), ...plugins),
+    );
   write([A, B, '2001:db8:b::1']);
-  return { ...files, configure: write, run: await startRun([files.path('config.ts')]) };
+  return { ...files, configure: write, run: await start(files.path('config.ts')) };
 }
 
 function expectAccounted({ counters, dropped, buffersInUse }) {
@@ -112,6 +116,15 @@ test('packets cross rings to a thread with no queue, and back', async () => {
   expectAccounted(end);
 });
 
+/** Flows that open, go on and end, in both families, and packets to drop. */
+const mixed = range(100).flatMap((sourcePort) => [
+  segment(sourcePort),
+  segment(1000 + sourcePort, 'R'),
+  segment(1000 + sourcePort, 'S'),
+  tcp({ from: CLIENT6, to: V6, sourcePort, vlans: [1], extensions: ['destination'] }),
+  udp({ from: '223.255.255.255', to: V }),
+]);
+
 test('the packet path allocates nothing once it is warm', async () => {
   // Reading the heap's size takes some bytes itself. One byte a batch would come to far more.
   const watchHeap = `{
@@ -127,15 +140,49 @@ test('the packet path allocates nothing once it is warm', async () => {
       hooks.tx.tap('watch-heap', () => { if (++batches % 20_000 === 0) measure(); });
     },
   }`;
-  const frames = range(100).flatMap((sourcePort) => [
-    segment(sourcePort),
-    segment(1000 + sourcePort, 'R'),
-    segment(1000 + sourcePort, 'S'),
-    tcp({ from: CLIENT6, to: V6, sourcePort, vlans: [1], extensions: ['destination'] }),
-    udp({ from: '223.255.255.255', to: V }),
-  ]);
-  const { run } = await runLooping(frames, [watchHeap]);
+  const { run } = await runLooping(mixed, [watchHeap]);
   expect(await run.logged(/clean/)).toMatchObject({ plugin: 'watch-heap', thread: 0 });
+});
+
+test('V8 deoptimises nothing on the packet path once it is warm, reloads included', async () => {
+  // V8 writes a trace for each thread in the working directory. The main thread's ends in -0.
+  const { folder, path } = scratch();
+  const node = { flags: ['--trace-deopt', '--redirect-code-traces'], cwd: folder };
+  const { run, configure } = await runLooping(mixed, [tellAfter(500_000)], {}, (config) =>
+    startRun([config], undefined, node),
+  );
+  let reloads = 0;
+  async function countAfterReload(backends, more = {}) {
+    configure(backends, more);
+    run.child.kill('SIGHUP');
+    await run.logged(/^reloaded$/, ++reloads);
+    await run.logged(/enough/, run.log.filter(({ msg }) => msg === 'enough').length + 1);
+    const traces = readdirSync(folder).filter((name) => !name.endsWith('-0.asm'));
+    return traces.flatMap(
+      (name) => readFileSync(path(name), 'latin1').match(/\[(bailout \(|marking dependent)/g) ?? [],
+    ).length;
+  }
+
+  // It is warm when three reloads in a row, with packets between them, cost no deoptimisation.
+  const counts = [];
+  while (counts.length < 4 || counts.at(-1) > counts.at(-4)) {
+    expect(reloads).toBeLessThan(25);
+    counts.push(await countAfterReload([A, '2001:db8:b::1', { address: B, weight: 1 + (reloads % 2) }]));
+  }
+  // A path that no packet has taken yet does cost one, which shows that the trace would have told.
+  expect(await countAfterReload([A], { vip: { encap: 'ipip' } })).toBeGreaterThan(counts.at(-1));
+});
+
+test("--profile logs each plugin's time a packet", async () => {
+  const { run } = await runLooping(mixed, [tellAfter(100_000)], {}, (config) =>
+    startRun([config, '--profile']),
+  );
+  await run.logged(/enough/);
+  await run.stop();
+  const { nanosecondsPerPacket } = await run.logged(/^profile$/);
+  for (const name of ['core.parse', 'vip-match', 'conntrack', 'core.gre'])
+    expect(nanosecondsPerPacket[name]).toBeGreaterThan(0);
+  expect(nanosecondsPerPacket).not.toHaveProperty('tell');
 });
 
 test('reloads lose no packet, and a bad file leaves the old config serving', async () => {

@@ -39,10 +39,10 @@ export async function recordsIn(path) {
 }
 
 /** Starts `maglev run`, on this machine or on a test host, and waits until it forwards. */
-export async function startRun(args, host?) {
-  const command = [process.execPath, commandPath, 'run', ...args];
+export async function startRun(args, host?, { flags = [], cwd = undefined } = {}) {
+  const command = [process.execPath, ...flags, commandPath, 'run', ...args];
   const stdio = ['ignore', 'ignore', 'pipe'];
-  const child = host ? host.spawn(command, { stdio }) : spawn(command[0], command.slice(1), { stdio });
+  const child = host ? host.spawn(command, { stdio }) : spawn(command[0], command.slice(1), { stdio, cwd });
   const closed = once(child, 'close');
   onTestFinished(() => void child.kill('SIGKILL'));
   const log = [];
