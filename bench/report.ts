@@ -1,7 +1,7 @@
 import type { Result } from './measure.ts';
 import type { Spread } from './statistics.ts';
 
-function spreadText(spread: Spread | undefined, digits: number): string | undefined {
+export function spreadText(spread: Spread | undefined, digits: number): string | undefined {
   return (
     spread &&
     `${spread.median.toFixed(digits)} (${spread.low.toFixed(digits)}–${spread.high.toFixed(digits)})`
