@@ -50,3 +50,4 @@ export {
 export { defineKey, type Key } from './key.ts';
 export type { Log, LogFields } from './log.ts';
 export { definePlugin, type Plugin } from './plugin.ts';
+export { buildPrefixSet, type PrefixSet, prefixSetHas } from './prefix-set.ts';

@@ -1,6 +1,7 @@
 // Opens the GRE and IP-in-IP tunnels that end at this balancer.
 import {
   type Build,
+  buildPrefixSet,
   defineKey,
   EtherType,
   Flag,
@@ -12,13 +13,14 @@ import {
   onesSum,
   type Pipeline,
   type Prefix,
+  type PrefixSet,
   parsePrefix,
+  prefixSetHas,
   Stage,
 } from '../../core/index.ts';
 import { mergeEcn } from '../../linux/decapsulate.ts';
 import { FOREIGN, type Matcher, matcherOf } from '../vip-match/index.ts';
 import { declareExpiry, spendHop } from './hop.ts';
-import { buildPrefixSet, holds } from './prefix-set.ts';
 
 /** Masks of GRE's first 16 bits (RFC 1701, 2784 and 2890). */
 enum Gre {
@@ -35,18 +37,19 @@ const MAC_PAIR_BYTES = 12;
 
 interface Ends {
   /** This balancer's tunnel addresses. */
-  readonly own: Int32Array;
+  readonly own: PrefixSet;
   /** Where tunnels may come from. */
-  readonly accepted: Int32Array;
+  readonly accepted: PrefixSet;
 }
 const ends = defineKey<Ends>('tunnels.input');
 
 export function buildInput(build: Build, accepted: readonly Prefix[]): void {
-  const setOf = (prefixes: readonly Prefix[]): Int32Array =>
-    buildPrefixSet(prefixes, (length) => build.allocate(length));
   build.set(ends, {
-    own: setOf(build.sources.map(({ text }) => parsePrefix(text))),
-    accepted: setOf(accepted),
+    own: buildPrefixSet(
+      build,
+      build.sources.map(({ text }) => parsePrefix(text)),
+    ),
+    accepted: buildPrefixSet(build, accepted),
   });
 }
 
@@ -129,7 +132,7 @@ export function openTunnels(pipeline: Pipeline): void {
       return;
     }
     const marks = (bits & Gre.marks) >> MARKS_SHIFT;
-    const isOwn = marks === 0 && holds(current.own, family[i], source, 4 * i);
+    const isOwn = marks === 0 && prefixSetHas(current.own, family[i], source, 4 * i);
     const trafficClass = view.getUint16(network[i]) >> (family[i] === 4 ? 0 : 4);
     if (!unwrap(i, inner)) return;
 
@@ -147,9 +150,9 @@ export function openTunnels(pipeline: Pipeline): void {
   }
 
   function receive(i: number): void {
-    const isToHost = holds(current.own, family[i], destination, 4 * i);
+    const isToHost = prefixSetHas(current.own, family[i], destination, 4 * i);
     if (!isToHost && !isVip(family[i], destination, 4 * i)) return;
-    if (!holds(current.accepted, family[i], source, 4 * i)) {
+    if (!prefixSetHas(current.accepted, family[i], source, 4 * i)) {
       // The host may have tunnels of its own.
       if (isToHost && !carriesVipPacket(i)) batch.pass(i, unlisted);
       else batch.drop(i, unlisted);

@@ -1,5 +1,9 @@
 // Prefixes of both families in one sorted array, which packet threads search by halves.
-import { addressWords, type Prefix } from '../../core/index.ts';
+import { addressWords, type Prefix } from './address.ts';
+
+declare const prefixSet: unique symbol;
+/** Prefixes in shared memory. Give one to the packet threads with `build.set`. */
+export type PrefixSet = Int32Array & { readonly [prefixSet]: true };
 
 enum Entry {
   family = 0,
@@ -20,17 +24,18 @@ function compare(set: Int32Array, entry: number, family: number, words: Int32Arr
   return 0;
 }
 
+/** `memory` is the `Build`, for a set that lasts as long as its generation, or the `Controller`. */
 export function buildPrefixSet(
+  memory: { allocate(length: number): Int32Array },
   prefixes: readonly Prefix[],
-  allocate: (length: number) => Int32Array,
-): Int32Array {
+): PrefixSet {
   const sorted = prefixes.toSorted(
     (a, b) =>
       a.address.family - b.address.family ||
       Buffer.compare(a.address.bytes, b.address.bytes) ||
       a.length - b.length,
   );
-  const set = allocate(sorted.length * Entry.words);
+  const set = memory.allocate(sorted.length * Entry.words);
   let end = 0;
   for (const { address, length } of sorted) {
     const words = addressWords(address);
@@ -39,11 +44,11 @@ export function buildPrefixSet(
     set.set([address.family, length, ...words], end);
     end += Entry.words;
   }
-  return set.subarray(0, end);
+  return set.subarray(0, end) as PrefixSet;
 }
 
 /** Whether a prefix of the set holds the address that starts at `words[at]`. */
-export function holds(set: Int32Array, family: number, words: Int32Array, at: number): boolean {
+export function prefixSetHas(set: PrefixSet, family: number, words: Int32Array, at: number): boolean {
   for (let low = 0, high = (set.length / Entry.words) | 0; low < high; ) {
     const middle = (low + high) >> 1;
     const order = compare(set, middle * Entry.words, family, words, at);

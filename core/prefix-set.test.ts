@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { addressFromBytes, addressWords, prefixContains, prefixOf } from '../../core/address.ts';
-import { buildPrefixSet, holds } from './prefix-set.ts';
+import { addressFromBytes, addressWords, prefixContains, prefixOf } from './address.ts';
+import { buildPrefixSet, prefixSetHas } from './prefix-set.ts';
 
 // Few distinct bytes, so that prefixes often nest and touch.
 const address = fc
@@ -14,10 +14,10 @@ const prefix = fc
 
 test('it agrees with a search of every prefix', () => {
   const agrees = fc.property(fc.array(prefix, { maxLength: 12 }), fc.array(address), (prefixes, others) => {
-    const set = buildPrefixSet(prefixes, (length) => new Int32Array(length));
+    const set = buildPrefixSet({ allocate: (length) => new Int32Array(length) }, prefixes);
     for (const probe of [...others, ...prefixes.map((each) => each.address)]) {
       const expected = prefixes.some((each) => prefixContains(each, probe));
-      expect(holds(set, probe.family, addressWords(probe), 0)).toBe(expected);
+      expect(prefixSetHas(set, probe.family, addressWords(probe), 0)).toBe(expected);
     }
   });
   fc.assert(agrees, { seed: 1, numRuns: 200 });
