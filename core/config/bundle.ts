@@ -7,6 +7,7 @@ import { messageOf } from '../errors.ts';
 import { type HostModules, hostName } from './evaluate.ts';
 import { readText } from './file.ts';
 import { ConfigError } from './problems.ts';
+import { isObject } from './read.ts';
 import { show, suggestion } from './wording.ts';
 
 export interface Script {
@@ -29,16 +30,27 @@ export function shownPath(script: Script, path: string): string {
   return isAbsolute(script.file) ? path : relative('.', path);
 }
 
-/** Binds each export to a plain variable, or inlines it, so that a tap pays nothing to use it. */
+/** The members of a numeric enum, which also maps each number back to a name. */
+function enumMembers(value: unknown): [string, number][] {
+  if (!isObject(value)) return [];
+  const members = Object.entries(value).filter(([key]) => Number.isNaN(Number(key)));
+  const isEnum = members.every(([, number]) => typeof number === 'number' && number in value);
+  return isEnum ? (members as [string, number][]) : [];
+}
+
+/** Inlines each number and enum, and binds the rest to plain variables, so that a tap pays nothing for them. */
 function hostModule(name: string, namespace: object): string {
-  const lines = Object.entries(namespace).map(([key, value], i) => {
+  const numbers: string[] = [];
+  const others: string[] = [];
+  const names = Object.entries(namespace).map(([key, value], i) => {
+    const members = enumMembers(value).map(([member, number]) => `${show(member)} = ${number}`);
     const lookUp = `/* @__PURE__ */ (() => ${hostName}.modules[${show(name)}][${show(key)}])()`;
-    return { i, key, literal: typeof value === 'number', value: typeof value === 'number' ? value : lookUp };
+    if (typeof value === 'number') numbers.push(`const export${i} = ${value};`);
+    else others.push(members.length > 0 ? `enum export${i} { ${members} }` : `const export${i} = ${lookUp};`);
+    return `export${i} as ${show(key)}`;
   });
   // esbuild inlines only the constants that come before any other statement.
-  lines.sort((a, b) => Number(b.literal) - Number(a.literal));
-  const names = lines.map(({ i, key }) => `export${i} as ${show(key)}`);
-  return `${lines.map(({ i, value }) => `const export${i} = ${value};\n`).join('')}export { ${names} };`;
+  return [...numbers, ...others, `export { ${names} };`].join('\n');
 }
 
 /** Leaves no import in the bundle: our entry points and Node's modules come from the function's arguments. */
@@ -56,7 +68,7 @@ function hostImports(modules: HostModules): Plugin {
         };
       });
       const provide = (namespace: string, source: (name: string) => string): void =>
-        bundler.onLoad({ filter: /./, namespace }, ({ path }) => ({ contents: source(path) }));
+        bundler.onLoad({ filter: /./, namespace }, ({ path }) => ({ contents: source(path), loader: 'ts' }));
       provide('host', (name) => hostModule(name, modules[name]));
       provide('host-require', (name) => `module.exports = ${hostName}.modules[${show(name)}];`);
       provide('builtin', (name) => `module.exports = require(${show(name)});`);

@@ -12,13 +12,14 @@ import { dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { afterEach, beforeEach, expect, it } from 'vitest';
 import { UserError } from '../errors.ts';
+import { Flag, NONE, Stage } from '../forward/constants.ts';
 import { evaluateBundle } from './evaluate.ts';
 import { limits } from './limits.ts';
 import { readConfigSource } from './load.ts';
 
 const conntrack = () => 'tracked';
 const modules = {
-  'maglev-lb': { defineConfig: (config) => config, offset: 14 },
+  'maglev-lb': { defineConfig: (config) => config, offset: 14, NONE, Flag, Stage },
   'maglev-lb/plugins': { conntrack },
 };
 const home = process.cwd();
@@ -105,6 +106,18 @@ it('inlines constants and binds our exports to plain variables', async () => {
     'b.ts': 'export const size = 20;',
   });
   expect(String(data.tap)).toMatch(/^\(i\) => \w+\(i \* 14, 20\)$/);
+});
+
+it('inlines the members of our enums, also in a package', async () => {
+  const { data } = await load({
+    'a.ts': "export { default } from 'plugin';",
+    'node_modules/plugin/index.js': `import { Flag, NONE, Stage } from 'maglev-lb';
+      export default { tap: (i) => [i & Flag.portless, Stage.lookup, NONE], flags: Flag };`,
+  });
+  expect(String(data.tap)).toBe(
+    `(i) => [i & ${Flag.portless} /* portless */, ${Stage.lookup} /* lookup */, -1]`,
+  );
+  expect(data.flags).toEqual(Flag);
 });
 
 it('sees a change to an imported file', async () => {
