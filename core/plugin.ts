@@ -3,9 +3,14 @@ import type { ConfigKey } from './config/key.ts';
 import type { Controller } from './control/api.ts';
 import type { Pipeline } from './forward/api.ts';
 
+/** It goes up when a change to the public API would break plugins. */
+export const API_VERSION = 1;
+
 export interface PluginDefinition<Schema extends z.ZodType = z.ZodType, Shared = unknown> {
   /** Lower-case words joined by hyphens. A plugin of the same name in a later layer replaces this one. */
   readonly name: string;
+  /** The version of this API that the plugin was written for. The default is 1. */
+  readonly apiVersion?: 1;
   readonly options?: Schema;
   /** Keys that the plugin adds to VIPs, pools or backends. */
   readonly keys?: readonly ConfigKey[];

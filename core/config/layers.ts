@@ -1,6 +1,7 @@
 // Plugins come in layers: the standard set, then the config's, then the shard's.
 import { messageOf } from '../errors.ts';
 import type { Plugin, PluginDefinition, PluginFactory } from '../plugin.ts';
+import { faultOf } from './definition.ts';
 import { limits } from './limits.ts';
 import type { KeyPath } from './model.ts';
 import { formatPath, Report } from './problems.ts';
@@ -31,6 +32,10 @@ function isDefinition(value: unknown): value is PluginDefinition {
   return isObject(value) && typeof value.name === 'string';
 }
 
+function isFunction(value: unknown): boolean {
+  return typeof value === 'function';
+}
+
 function readEntry(value: unknown, path: KeyPath, known: Definitions, report: Report): Entry | undefined {
   if (typeof value === 'function') {
     const { definition } = value as Partial<PluginFactory>;
@@ -40,14 +45,15 @@ function readEntry(value: unknown, path: KeyPath, known: Definitions, report: Re
   }
   if (isObject(value) && isDefinition(value.definition)) {
     const { definition, options } = value;
-    // Only `definePlugin` makes a definition with a schema, so plain data cannot pose as a plugin.
-    if (typeof definition.options?.safeParse === 'function') {
-      if (/^[a-z][a-z\d]*(-[a-z\d]+)*$/.test(definition.name)) return { definition, options, path };
-      report.error(path, `${show(definition.name)} cannot name a plugin. Use lower-case words and hyphens`);
+    // Plain data holds no function, so it cannot pose as a plugin.
+    if ([definition.options?.safeParse, definition.control, definition.forward].some(isFunction)) {
+      const fault = faultOf(definition);
+      if (fault === undefined) return { definition, options, path };
+      report.error(path, fault);
       return undefined;
     }
   }
-  if (isDefinition(value) && [value.forward, value.control].some((half) => typeof half === 'function')) {
+  if (isDefinition(value) && [value.forward, value.control].some(isFunction)) {
     report.error(path, `${show(value.name)} is a bare definition. Write definePlugin({ … })()`);
     return undefined;
   }

@@ -1,5 +1,6 @@
 import { AsyncSeriesHook, type FullTap, SyncHook } from 'tapable';
-import { pluginFault } from '../errors.ts';
+import { pluginFault, UserError } from '../errors.ts';
+import { hookTable } from '../hook-table.ts';
 import type { ControllerHooks } from './api.ts';
 
 /** The controller's hooks. What a tap throws is blamed on the plugin that `owner` named when it was added. */
@@ -16,9 +17,16 @@ export function createControllerHooks(owner: () => string): ControllerHooks {
   };
   for (const [name, hook] of Object.entries(hooks) as [string, SyncHook<unknown[]>][]) {
     const isSync = name === 'check' || name === 'forwarding';
-    hook.intercept({ register: (tap) => blame(tap, owner(), isSync) });
+    const register = (tap: FullTap): FullTap => {
+      if ('before' in tap) throw new UserError(`its ${name} tap has "before". Order taps with "stage" alone`);
+      if (isSync && tap.fn.constructor.name === 'AsyncFunction') {
+        throw new UserError(`its ${name} tap is async, and that hook does not wait. Make it synchronous`);
+      }
+      return blame(tap, owner(), isSync);
+    };
+    hook.intercept({ register });
   }
-  return Object.freeze(hooks);
+  return hookTable(hooks);
 }
 
 function blame(tap: FullTap, plugin: string, isSync: boolean): FullTap {

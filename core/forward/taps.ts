@@ -1,5 +1,6 @@
 import { SyncHook } from 'tapable';
 import { UserError } from '../errors.ts';
+import { hookTable } from '../hook-table.ts';
 import type { Batch, Clock, Generation, Hook, PipelineHooks } from './api.ts';
 import type { TapInfo } from './messages.ts';
 
@@ -33,12 +34,7 @@ export class Taps {
   for(plugin: string): PipelineHooks {
     const known = Object.keys(this.hooks) as HookName[];
     const hooks = Object.fromEntries(known.map((name) => [name, this.hookFor(plugin, name)]));
-    return new Proxy(Object.freeze(hooks), {
-      get(target, name) {
-        if (typeof name === 'symbol' || name in target) return Reflect.get(target, name);
-        throw new UserError(`there is no hook named "${name}". The hooks are ${known.join(', ')}`);
-      },
-    }) as unknown as PipelineHooks;
+    return hookTable(hooks) as unknown as PipelineHooks;
   }
 
   close(): void {
