@@ -1,4 +1,14 @@
+import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
+
+const source = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
+
+/** The examples import the package by its name. In unit tests that means the sources. */
+const alias = {
+  'maglev-lb/plugins': source('plugins/index.ts'),
+  'maglev-lb/testing': source('testing/index.ts'),
+  'maglev-lb': source('index.ts'),
+};
 
 export default defineConfig({
   test: {
@@ -6,6 +16,7 @@ export default defineConfig({
       {
         test: {
           name: 'unit',
+          alias,
           include: ['**/*.test.ts'],
           exclude: ['test', 'node_modules'],
           testTimeout: 30_000,

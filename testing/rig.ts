@@ -3,14 +3,19 @@ import { formatProblem } from '../core/config/problems.ts';
 import { type Resolved, resolveConfig } from '../core/config/resolve.ts';
 import { prepare } from '../core/control/prepare.ts';
 import { totalsOf } from '../core/control/threads.ts';
+import type { Key } from '../core/key.ts';
 import { logTo } from '../core/log.ts';
 import { Simulation } from '../core/offline/simulation.ts';
 import { catalogue } from '../plugins/catalogue.ts';
+import { type Followed, followFrames, markSent, type PacketVerdict } from './verdicts.ts';
 
 /** A balancer in memory: the real pipeline and plugins, a clock that you move, and no root or DPDK. */
 export interface Rig {
   /** Receives frames on a packet thread's queue, and returns the frames that leave. */
   send(frames: Uint8Array | readonly Uint8Array[], thread?: number): Buffer[];
+  /** Like `send`, but says what became of each frame. Frames that plugins emit are left out. */
+  verdicts(frames: readonly Uint8Array[], thread?: number): PacketVerdict[];
+  verdict(frame: Uint8Array, thread?: number): PacketVerdict;
   /** Moves the clock on, and returns the frames that leave meanwhile. */
   advance(milliseconds: number): Buffer[];
   /** Switches to a new config, or rejects and keeps the old one. */
@@ -24,6 +29,8 @@ export interface Rig {
   counters(thread?: number): Record<string, number>;
   /** Counts by reason, leaving out those at 0. */
   dropped(): Record<string, number>;
+  /** A service that a plugin offers. */
+  find<Value>(key: Key<Value>): Value | undefined;
   /** Warnings and log messages, oldest first. */
   readonly log: readonly string[];
   /** Drops held packets, and throws unless every packet is accounted for and every buffer is back. */
@@ -40,8 +47,18 @@ export async function createRig(config: ConfigInput, options: { shard?: string }
   });
   log.push(...warnings.map((warning) => formatProblem('config', warning)));
   const sent: Buffer[] = [];
-  const simulation = new Simulation(control, (frame) => sent.push(Buffer.from(frame)));
+  const simulation = new Simulation<Followed>(control, (frame, origin) => {
+    const copy = Buffer.from(frame);
+    sent.push(copy);
+    markSent(origin, copy);
+  });
   await simulation.start();
+  const follow = followFrames(control, simulation);
+  const verdicts: Rig['verdicts'] = (frames, thread = 0) => {
+    const result = follow(frames, thread);
+    sent.length = 0;
+    return result;
+  };
 
   const totals = (thread?: number) => {
     const readings = control.threads.counters();
@@ -57,6 +74,8 @@ export async function createRig(config: ConfigInput, options: { shard?: string }
       );
       return sent.splice(0);
     },
+    verdicts,
+    verdict: (frame, thread) => verdicts([frame], thread)[0],
     advance(milliseconds) {
       simulation.time += milliseconds;
       simulation.tick();
@@ -72,6 +91,7 @@ export async function createRig(config: ConfigInput, options: { shard?: string }
     resume: (thread) => void simulation.paused.delete(thread),
     counters: (thread) => totals(thread).counters,
     dropped: () => totals().dropped,
+    find: <Value>(key: Key<Value>) => control.services.get(key.name) as Value | undefined,
     log,
     stop() {
       simulation.stop();

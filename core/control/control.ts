@@ -37,11 +37,11 @@ export class Control {
   private readonly memory: SharedMemory;
   private readonly vipIds: Ids;
   private readonly backendIds: Ids;
-  private readonly services = new Map<string, unknown>();
+  readonly services = new Map<string, unknown>();
   private readonly paths = new WeakMap<Config, Resolved['pluginPaths']>();
   private installing: string | undefined;
   private link: Link | undefined;
-  private serving: Draft | undefined;
+  serving: Draft | undefined;
   private drafts = 0;
   private queue: Promise<unknown> = Promise.resolve();
   private rebuildIsQueued = false;

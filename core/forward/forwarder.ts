@@ -41,13 +41,13 @@ export interface ForwarderSetup {
 export class Forwarder {
   readonly batch: PacketBatch;
   readonly clock = { seconds: 0, milliseconds: 0 };
+  readonly observers = new Observers();
   generation = emptyGeneration();
 
   private readonly counters: Counters;
   private readonly parser: Parser;
   private readonly encapsulator: Encapsulator;
   private readonly taps: Taps;
-  private readonly observers = new Observers();
   private readonly status: Int32Array;
   private readonly received: Cell;
   private readonly sent: Cell;

@@ -23,14 +23,15 @@ interface Waiting {
 /** The real pipeline over a port in memory: every packet thread takes its turn on the calling thread. */
 export class Simulation<Input extends Arrival = Arrival> {
   readonly pool: MemoryPool;
+  readonly forwarders: readonly Forwarder[];
+  /** What arrived in each buffer that is in use. */
+  readonly origins = new Map<number, Input>();
   /** Threads that take no turns, so that the rings to them fill. */
   readonly paused = new Set<number>();
   /** Milliseconds since the start. */
   time = 0;
 
-  private readonly forwarders: Forwarder[];
   private readonly rings: Waiting[][];
-  private readonly origins = new Map<number, Input>();
 
   constructor(
     private readonly control: Control,
