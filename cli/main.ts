@@ -7,9 +7,11 @@ import { packageRoot } from '../core/package-root.ts';
 import { buildCommand } from './build.ts';
 import { checkCommand } from './check.ts';
 import { endpointCommand } from './endpoint.ts';
+import { initCommand } from './init.ts';
 import { labCommand } from './lab.ts';
 import { replayCommand } from './replay.ts';
 import { runCommand } from './run.ts';
+import { testCommand } from './run-tests.ts';
 import { tableCommand } from './table.ts';
 
 const { version } = JSON.parse(readFileSync(join(packageRoot, 'package.json'), 'utf8')) as {
@@ -22,6 +24,7 @@ const program = new Command('maglev')
   .showHelpAfterError('Add --help for usage.');
 
 const commands = [
+  initCommand,
   runCommand,
   checkCommand,
   replayCommand,
@@ -29,6 +32,7 @@ const commands = [
   labCommand,
   endpointCommand,
   buildCommand,
+  testCommand,
 ];
 for (const command of commands) program.addCommand(command.copyInheritedSettings(program));
 

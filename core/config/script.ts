@@ -7,6 +7,14 @@ import { bundleName, evaluateBundle, type HostModules } from './evaluate.ts';
 import { limits } from './limits.ts';
 import { type ConfigError, fileError } from './problems.ts';
 
+/** Where a place in a bundle came from, unless it is in the bundler's own glue. */
+function originOf(map: SourceMap, line: number, column: number): { path: string; line: number } | undefined {
+  const entry: Partial<SourceMapping> = map.findEntry(line - 1, column - 1);
+  const { originalSource: source, originalLine = 0 } = entry;
+  if (source === undefined || /^(<stdin>|(host|host-require|builtin):)/.test(source)) return undefined;
+  return { path: resolve('/', decodeURIComponent(source)), line: originalLine + 1 };
+}
+
 /** Blames the innermost frame that is in the user's own files, or else in a package. */
 function locate(error: unknown, script: Script, bundle: Bundle): ConfigError {
   const map = new SourceMap(JSON.parse(bundle.sourceMap));
@@ -14,10 +22,7 @@ function locate(error: unknown, script: Script, bundle: Bundle): ConfigError {
   const frames = stack.split(`${bundleName(script.path)}:`).flatMap((rest) => {
     const [, line, column] = /^(\d+):(\d+)/.exec(rest) ?? [];
     if (line === undefined) return [];
-    const entry: Partial<SourceMapping> = map.findEntry(Number(line) - 1, Number(column) - 1);
-    const { originalSource: source, originalLine = 0 } = entry;
-    if (source === undefined || /^(<stdin>|(host|host-require|builtin):)/.test(source)) return [];
-    return { path: resolve('/', decodeURIComponent(source)), line: originalLine + 1 };
+    return originOf(map, Number(line), Number(column)) ?? [];
   });
   const frame = frames.find(({ path }) => !path.includes('/node_modules/')) ?? frames.at(0);
   const message = messageOf(error).replace(/\nRequire stack:.*/s, '');
@@ -43,4 +48,19 @@ export async function loadScript(
     throw fileError(script.file, 'has no default export. Write export default defineConfig({ … })');
   }
   return { data, bundle: bundle.code };
+}
+
+/** Runs scripts for their effects. From then on, the process's stack traces show the lines of their sources. */
+export async function runScripts(scripts: readonly Script[], modules: HostModules): Promise<void> {
+  const bundles = await Promise.all(scripts.map((script) => bundleScript(script, modules)));
+  const maps = new Map(
+    scripts.map(({ path }, i) => [bundleName(path), new SourceMap(JSON.parse(bundles[i].sourceMap))]),
+  );
+  const placeOf = (site: NodeJS.CallSite): string => {
+    const map = maps.get(site.getFileName() ?? '');
+    const origin = map && originOf(map, site.getLineNumber() ?? 1, site.getColumnNumber() ?? 1);
+    return origin ? `${origin.path}:${origin.line}` : `${site}`;
+  };
+  Error.prepareStackTrace = (error, sites) => [error, ...sites.map(placeOf)].join('\n    at ');
+  await Promise.all(scripts.map(({ path }, i) => evaluateBundle(bundles[i].code, path, modules)));
 }
