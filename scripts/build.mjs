@@ -1,8 +1,8 @@
 // Bundles the package into dist/. With --no-types it skips the declaration files.
-import { execFileSync } from 'node:child_process';
-import { chmodSync, rmSync } from 'node:fs';
+import { chmodSync, rmSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
+import { emitTypes } from './types.mjs';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 rmSync('dist', { recursive: true, force: true });
@@ -62,6 +62,15 @@ await build({
 });
 chmodSync('dist/maglev.js', 0o755);
 
-if (!process.argv.includes('--no-types')) {
-  execFileSync('node_modules/.bin/tsc', ['--emitDeclarationOnly'], { stdio: 'inherit' });
-}
+await build({
+  ...common,
+  entryPoints: ['scripts/schema.ts'],
+  outfile: 'dist/schema.js',
+  format: 'esm',
+  sourcemap: false,
+});
+const { schema } = await import('../dist/schema.js');
+rmSync('dist/schema.js');
+writeFileSync('dist/schema.json', JSON.stringify(schema));
+
+if (!process.argv.includes('--no-types')) emitTypes('dist/types');

@@ -15,9 +15,20 @@ export function scalar<Output, Input = string>(
   what: string,
   read: (text: string) => Output | undefined,
 ): z.ZodType<Output, Input> {
+  return scalarIn(undefined, what, read);
+}
+
+/** A scalar whose JSON Schema allows only the given forms, which an editor then offers. */
+function scalarIn<Output, Input>(
+  forms: readonly z.core.JSONSchema.BaseSchema[] | undefined,
+  what: string,
+  read: (text: string) => Output | undefined,
+): z.ZodType<Output, Input> {
   const written = z.union([z.string(), z.number(), z.boolean()], {
     error: (issue) => expected(what, issue.input),
   });
+  const description = `${what[0]?.toUpperCase()}${what.slice(1)}.`;
+  z.globalRegistry.add(written, { description, ...(forms && { anyOf: forms }) });
   const schema: z.ZodType = written.transform((input, context) => {
     const text = String(input).trim();
     let message: string | undefined;
@@ -43,12 +54,33 @@ export function readInteger(text: string, min: number, max: number): number | un
   return value >= min && value <= max ? value : undefined;
 }
 
+/** Text that is one of the words, in any letter case. */
+export function anyCase(words: Iterable<string>): z.core.JSONSchema.BaseSchema {
+  const spell = (letter: string): string =>
+    /[a-z]/i.test(letter)
+      ? `[${letter.toLowerCase()}${letter.toUpperCase()}]`
+      : letter.replace(/[$()*+.?[\\\]^{|}]/, '\\$&');
+  const pattern = [...words].map((word) => [...word].map(spell).join('')).join('|');
+  return { type: 'string', pattern: `^\\s*(${pattern})\\s*$` };
+}
+
+function integerForms(minimum: number, maximum: number): z.core.JSONSchema.BaseSchema[] {
+  return [
+    { type: 'integer', minimum, maximum },
+    { type: 'string', pattern: '^\\s*[+-]?\\d+\\s*$' },
+  ];
+}
+
 function integer(min: number, max: number): z.ZodType<number, number | string> {
-  return scalar(`a whole number from ${min} to ${max}`, (text) => readInteger(text, min, max));
+  return scalarIn(integerForms(min, max), `a whole number from ${min} to ${max}`, (text) =>
+    readInteger(text, min, max),
+  );
 }
 
 function oneOf<const Word extends string>(words: readonly Word[]): z.ZodType<Word, Word | Uppercase<Word>> {
-  return scalar(choices(words), (text) => words.find((word) => word.toLowerCase() === text.toLowerCase()));
+  return scalarIn([{ enum: [...words] }, anyCase(words)], choices(words), (text) =>
+    words.find((word) => word.toLowerCase() === text.toLowerCase()),
+  );
 }
 
 /** One value or a list of them, read as a list. */
@@ -93,10 +125,14 @@ export const schemas = {
   address: scalar<Address>('an IP address', parseAddress),
   /** A bare address is a prefix of full length. */
   prefix: scalar<Prefix>('an IP address or a prefix such as 192.0.2.0/24', parsePrefix),
-  port: scalar<number, number | string>('a port from 1 to 65535', (text) => readInteger(text, 1, 65_535)),
+  port: scalarIn<number, number | string>(integerForms(1, 65_535), 'a port from 1 to 65535', (text) =>
+    readInteger(text, 1, 65_535),
+  ),
   integer,
-  boolean: scalar<boolean, boolean | 'true' | 'false'>('true or false', (text) =>
-    truths.get(text.toLowerCase()),
+  boolean: scalarIn<boolean, boolean | 'true' | 'false'>(
+    [{ type: 'boolean' }, anyCase(truths.keys())],
+    'true or false',
+    (text) => truths.get(text.toLowerCase()),
   ),
   /** Gives milliseconds. */
   duration: scalar<number>('a duration such as "500ms", "1s", "2m" or "1h"', readDuration),
