@@ -23,6 +23,7 @@ export type {
   KeyPath,
   Member,
   Pool,
+  PortRange,
   Problem,
   Protocol,
   Report,
