@@ -5,8 +5,10 @@ import { Command } from 'commander';
 import { UserError } from '../core/errors.ts';
 import { packageRoot } from '../core/package-root.ts';
 import { buildCommand } from './build.ts';
+import { captureCommand } from './capture.ts';
 import { checkCommand } from './check.ts';
 import { endpointCommand } from './endpoint.ts';
+import { explainCommand } from './explain.ts';
 import { initCommand } from './init.ts';
 import { labCommand } from './lab.ts';
 import { replayCommand } from './replay.ts';
@@ -29,6 +31,8 @@ const commands = [
   checkCommand,
   replayCommand,
   tableCommand,
+  explainCommand,
+  captureCommand,
   labCommand,
   endpointCommand,
   buildCommand,

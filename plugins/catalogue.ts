@@ -5,6 +5,7 @@ import { conntrack } from './conntrack/index.ts';
 import { fragments } from './fragments/index.ts';
 import { health } from './health/index.ts';
 import { icmp } from './icmp/index.ts';
+import { inspect } from './inspect/index.ts';
 import { maglev } from './maglev/index.ts';
 import { quic } from './quic/index.ts';
 import { steering } from './steering/index.ts';
@@ -13,6 +14,6 @@ import { vipMatch } from './vip-match/index.ts';
 
 /** The plugins that ship with the package. The standard ones are on unless a config disables them. */
 export const catalogue: Catalogue = {
-  standard: [vipMatch, conntrack, maglev, fragments, tunnels, icmp, health],
+  standard: [vipMatch, conntrack, maglev, fragments, tunnels, icmp, health, inspect],
   optional: [admin, bgp, quic, steering],
 };

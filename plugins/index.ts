@@ -22,6 +22,7 @@ export {
   healthStatus,
 } from './health/index.ts';
 export { icmp } from './icmp/index.ts';
+export { inspect } from './inspect/index.ts';
 export { maglev } from './maglev/index.ts';
 export { quic } from './quic/index.ts';
 export { steering } from './steering/index.ts';

@@ -1,0 +1,33 @@
+import { definePlugin } from '../../core/index.ts';
+import { adminRoutes } from '../admin/index.ts';
+import { Capturer, captureRoute } from './capture.ts';
+import { captureFrames } from './capture-thread.ts';
+import { explainRoute } from './explain-live.ts';
+import { Names } from './journey.ts';
+import { allocateRing } from './record.ts';
+
+export { Follower } from './follower.ts';
+export { describeJourney, type Journey, Names, OUTCOMES } from './journey.ts';
+export { allocateRing, keptBytes, RecordRing, Word } from './record.ts';
+
+/** 4 MiB for each packet thread, which takes no memory until a capture fills it. */
+const RING_WORDS = 2 ** 20;
+
+/** Adds `/api/explain` and `/api/capture` to the admin API. Without `admin` it does nothing. */
+export const inspect = definePlugin({
+  name: 'inspect',
+  control(controller): Int32Array[] | undefined {
+    if (!controller.config.plugins.some(({ definition }) => definition.name === 'admin')) return undefined;
+    const names = new Names(controller, 'inspect');
+    const rings = Array.from({ length: controller.threads }, () => allocateRing(RING_WORDS));
+    controller.hooks.start.tap('inspect', () => {
+      const routes = controller.find(adminRoutes);
+      routes?.add(explainRoute(controller, names));
+      routes?.add(captureRoute(new Capturer(controller, names, rings)));
+    });
+    return rings;
+  },
+  forward(pipeline, _, rings) {
+    if (rings) captureFrames(pipeline, rings[pipeline.thread]);
+  },
+});
