@@ -1,7 +1,7 @@
 // What `maglev check` prints.
+import { describeAddress, describeService } from '../core/config/describe.ts';
 import type { Config, Vip } from '../core/config/model.ts';
 import type { Control } from '../core/control/control.ts';
-import { PACKET_HOOKS } from '../core/forward/taps.ts';
 import { Simulation } from '../core/offline/simulation.ts';
 import { columns, plural } from './columns.ts';
 
@@ -12,28 +12,15 @@ function describePort({ port }: Config): string {
   return port.kind === 'lab' ? 'lab' : port.kind === 'vdev' ? port.vdev : port.interface;
 }
 
-function describeAddress({ match }: Vip): string {
-  if (match.kind === 'suffix') return `${match.group.name} + ${match.suffix.text} (${match.bits} bits)`;
-  const { address, length, text } = match.prefix;
-  return length === 8 * address.bytes.length ? address.text : text;
-}
-
 function describeVip(vip: Vip): string[] {
-  const ports = vip.ports
-    .map(({ first, last }) => (first === last ? `${first}` : `${first}-${last}`))
-    .join(',');
-  const service = `${vip.protocols.join(',')} ${ports === '0-65535' ? 'all' : ports}`;
-  return [vip.name, describeAddress(vip), service, plural(vip.members.length, 'backend')];
+  return [vip.name, describeAddress(vip), describeService(vip), plural(vip.members.length, 'backend')];
 }
 
 /** Sets up every packet thread and builds a generation, so that a plugin's mistakes show too. */
 export async function describeShard(control: Control): Promise<string> {
   await new Simulation(control, () => {}).start();
   const { config, threads } = control;
-  const taps = threads.descriptions.flatMap((thread) => thread.taps).sort((a, b) => a.stage - b.stage);
-  const stages = PACKET_HOOKS.map((hook) => {
-    return [hook, [...new Set(taps.filter((tap) => tap.hook === hook).map(({ name }) => name))].join(' → ')];
-  });
+  const stages = threads.stages().map(({ stage, taps }) => [stage, taps.map(({ name }) => name).join(' → ')]);
   const unlisted = config.vips.length - MOST_VIPS_LISTED;
   return [
     config.shard === undefined

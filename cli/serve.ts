@@ -2,8 +2,9 @@
 import type { ConfigSource } from '../core/config/load.ts';
 import { formatProblem } from '../core/config/problems.ts';
 import type { Resolved } from '../core/config/resolve.ts';
+import { Loader } from '../core/control/loader.ts';
 import { prepare } from '../core/control/prepare.ts';
-import { messageOf } from '../core/errors.ts';
+import { configLoader } from '../core/control/services.ts';
 import { Balancer } from '../core/run/balancer.ts';
 import { Profiler } from '../core/run/profiler.ts';
 import { system } from '../linux/system.ts';
@@ -18,7 +19,7 @@ export interface RunOptions {
   readonly profile?: boolean;
 }
 
-function resolveWith(source: ConfigSource, options: RunOptions): Resolved {
+function resolveWith(source: Pick<ConfigSource, 'file' | 'data'>, options: RunOptions): Resolved {
   const resolved = resolveSource(source, options.shard);
   const { config } = resolved;
   const port =
@@ -49,17 +50,14 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   const stopSignal = nextStopSignal();
   const profiler = options.profile ? new Profiler(control.threads, log) : undefined;
   const balancer = new Balancer(control, { bundle: source.bundle, path: source.path }, log, profiler);
-  let reloads = balancer.start();
-  const started = reloads;
-  process.on('SIGHUP', () => {
-    reloads = reloads
-      .then(async () => {
-        const more = await control.reconfigure(resolveWith(await readSource(source.file), options));
-        for (const warning of more) log.warn(formatProblem(source.file, warning));
-        log.info('reloaded');
-      })
-      .catch((error) => log.error(`reload refused, and the old config goes on serving: ${messageOf(error)}`));
+  const loader = new Loader(control, source, {
+    read: () => readSource(source.file),
+    resolve: (next) => resolveWith(next, options),
+    log,
   });
+  control.provide(configLoader, loader);
+  const started = balancer.start();
+  process.on('SIGHUP', () => void loader.reload());
   try {
     await Promise.race([started, stopSignal]);
   } catch (error) {

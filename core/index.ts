@@ -16,7 +16,10 @@ export {
   type PoolKeys,
   type VipKeys,
 } from './config/define.ts';
+export { describeAddress, describeService } from './config/describe.ts';
+export { readNamedFile } from './config/file.ts';
 export { type ConfigKey, configKey } from './config/key.ts';
+export { limits as configLimits } from './config/limits.ts';
 export type {
   Backend,
   Config,
@@ -33,6 +36,8 @@ export { formatPath } from './config/problems.ts';
 export { attempt as validate } from './config/read.ts';
 export { schemas } from './config/values.ts';
 export type { Build, Controller, Plan, PlannedPool, PlannedVip } from './control/api.ts';
+export { type ConfigLoader, type ConfigOutcome, configLoader, portStatus } from './control/services.ts';
+export { totalsOf } from './control/threads.ts';
 export { messageOf, UserError } from './errors.ts';
 export { type Flows, flowHash, HashFields, hashBytes } from './flow-hash.ts';
 export type { Batch, Clock, Counter, DropReason, Gauge, Generation, Pipeline } from './forward/api.ts';
@@ -50,5 +55,6 @@ export {
 } from './forward/wire.ts';
 export { defineKey, type Key } from './key.ts';
 export type { Log, LogFields } from './log.ts';
+export { packageRoot, version } from './package-root.ts';
 export { definePlugin, type Plugin } from './plugin.ts';
 export { buildPrefixSet, type PrefixSet, prefixSetHas } from './prefix-set.ts';

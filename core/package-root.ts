@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -13,3 +13,5 @@ export const packageRoot: string = findRoot();
 
 /** The built `maglev` command. */
 export const commandPath: string = join(packageRoot, 'dist', 'maglev.js');
+
+export const version: string = JSON.parse(readFileSync(join(packageRoot, 'package.json'), 'utf8')).version;

@@ -100,6 +100,13 @@ static napi_value read_device(napi_env env, napi_callback_info info) {
   set_int(env, result, "mtu", mtu);
   set_int(env, result, "missed", stats.imissed);
   set_int(env, result, "errors", stats.ierrors + stats.oerrors);
+  napi_value busy = NULL;
+  napi_create_array(env, &busy);
+  for (unsigned thread = 0; thread < port.threads; thread++) {
+    napi_create_double(env, __atomic_load_n(&port.loads[thread].busy_nanoseconds, __ATOMIC_RELAXED) / 1e9, &value);
+    napi_set_element(env, busy, thread, value);
+  }
+  napi_set_named_property(env, result, "busySeconds", busy);
   return result;
 }
 

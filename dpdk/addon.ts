@@ -21,6 +21,8 @@ export interface Device {
   /** Frames lost because no thread took them in time. */
   readonly missed: number;
   readonly errors: number;
+  /** For each packet thread, the time spent on packets, and not on polling or asleep. */
+  readonly busySeconds: readonly number[];
 }
 
 export interface Queue {

@@ -17,6 +17,11 @@ struct sleeper {
   int asleep;
 } __rte_cache_aligned;
 
+// Written once a batch, so it has a cache line to itself.
+struct load {
+  uint64_t busy_nanoseconds;
+} __rte_cache_aligned;
+
 // A packet on its way to another thread.
 struct handed_packet {
   int32_t buffer, offset, length, flags;
@@ -46,6 +51,7 @@ struct port {
   // From a thread with no queue to the thread that sends for it.
   struct rte_ring *output[MAX_THREADS];
   struct sleeper sleepers[MAX_THREADS];
+  struct load loads[MAX_THREADS];
   uint64_t opened_at;
 };
 

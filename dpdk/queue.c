@@ -224,6 +224,8 @@ void queue_exchange(struct queue *q) {
   }
 
   uint64_t now = monotonic_nanoseconds();
+  if (!was_idle) port.loads[q->thread].busy_nanoseconds += now - q->exchanged_at;
+  q->exchanged_at = now;
   if (header->size || header->sent) q->busy_at = now;
   uint64_t milliseconds = (now - port.opened_at) / 1000000;
   header->milliseconds = milliseconds;
@@ -240,6 +242,7 @@ int queue_attach(struct queue *q) {
   if (rte_thread_register() < 0) return rte_errno;
   // By default the kernel may add 50 microseconds to a sleep.
   prctl(PR_SET_TIMERSLACK, 1000);
+  q->exchanged_at = monotonic_nanoseconds();
   q->lent = calloc((port.memory_bytes >> LENT_SHIFT) + 1, sizeof *q->lent);
   return q->lent ? 0 : ENOMEM;
 }

@@ -28,7 +28,7 @@ struct queue {
   // The buffers that JavaScript has now, so that a wrong or repeated one never reaches DPDK.
   int32_t *lent;
   unsigned next_peer;
-  uint64_t busy_at;
+  uint64_t busy_at, exchanged_at;
   bool stopping;
 };
 

@@ -1,7 +1,7 @@
 // Reads a file as people save it.
-import { constants } from 'node:fs';
+import { constants, readFileSync } from 'node:fs';
 import { access, readFile, stat } from 'node:fs/promises';
-import { messageOf } from '../errors.ts';
+import { messageOf, UserError } from '../errors.ts';
 import { limits } from './limits.ts';
 import { fileError } from './problems.ts';
 
@@ -62,4 +62,14 @@ export async function checkFile(path: string, file: string): Promise<void> {
 export async function readText(path: string, file: string): Promise<string> {
   await checkFile(path, file);
   return decodeText(await readFile(path), file);
+}
+
+/** A file that an option names, such as a certificate. `what` says which in the error. */
+export function readNamedFile(file: string, what: string): Buffer {
+  try {
+    return readFileSync(file);
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    throw new UserError(`cannot read the ${what} ${JSON.stringify(file)} (${code}). Check its path and mode`);
+  }
 }

@@ -113,6 +113,14 @@ function readMac(text: string): Uint8Array | undefined {
   return Uint8Array.from(Buffer.from(text.replace(/[:.-]/g, ''), 'hex'));
 }
 
+function readUrl(text: string): string | undefined {
+  // Logs and messages show a URL, so it must hold no secret.
+  if (/[@?#]/.test(text)) throw new UserError('must have no user, password or query. Remove them');
+  return /^https?:\/\//i.test(text) && URL.canParse(text)
+    ? new URL(text).href.replace(/\/+$/, '')
+    : undefined;
+}
+
 function readName(text: string): string | undefined {
   // Half a surrogate pair has no UTF-8 form, so it could be neither sorted nor hashed.
   if (text === '' || text.length > limits.nameLength || /\p{Cs}/u.test(text)) return undefined;
@@ -137,6 +145,8 @@ export const schemas = {
   /** Gives milliseconds. */
   duration: scalar<number>('a duration such as "500ms", "1s", "2m" or "1h"', readDuration),
   mac: scalar<Uint8Array>('a MAC address such as 02:00:00:00:00:01', readMac),
+  /** With no slash at its end. */
+  url: scalar<string>('a URL that starts with http:// or https://', readUrl),
   oneOf,
   oneOrMany,
   scalar,

@@ -91,6 +91,8 @@ export interface Controller<Options = unknown> {
   readonly log: Log;
   /** The config that serves now, or is about to at start. */
   readonly config: Config;
+  /** The generation that serves. Undefined before the first. Read it, and change nothing. */
+  readonly generation: Plan | undefined;
   /** False in `check`, `table`, `replay` and the test kit, which have no network. */
   readonly live: boolean;
   /** The link is up and every packet thread is alive. */
@@ -116,6 +118,8 @@ export interface Controller<Options = unknown> {
   onMessage(listener: (message: unknown, thread: number) => void): void;
   /** The backend that a packet thread remembers by `identityOf`, if the serving generation has it. */
   addressOf(identity: number): Address | undefined;
+  /** The taps of each stage, from `rx` to `tx`, in the order that they run. */
+  stages(): { readonly stage: string; readonly taps: readonly { plugin: string; name: string }[] }[];
   /** Every counter of the packet threads, as it stands. */
   counters(): CounterReading[];
   /** The tap that an observer on a packet thread knows by a number. */

@@ -4,6 +4,7 @@ import type { Resolved } from '../config/resolve.ts';
 import { messageOf, pluginFault, UserError } from '../errors.ts';
 import { ID_MASK, VIP_ID_LIMIT } from '../forward/generation.ts';
 import type { PluginSetup } from '../forward/messages.ts';
+import type { Key } from '../key.ts';
 import { type Log, logTo } from '../log.ts';
 import type { Plugin } from '../plugin.ts';
 import type { Controller, ControllerHooks } from './api.ts';
@@ -106,6 +107,10 @@ export class Control {
     for (let seen: unknown; seen !== this.queue; await seen) seen = this.queue;
   }
 
+  provide<Value>(key: Key<Value>, service: Value): void {
+    this.services.set(key.name, service);
+  }
+
   /** Makes no more generations. */
   close(): void {
     this.closed = true;
@@ -181,6 +186,9 @@ export class Control {
       get config() {
         return control.config;
       },
+      get generation() {
+        return control.serving;
+      },
       get forwarding() {
         return control.forwarding;
       },
@@ -194,7 +202,7 @@ export class Control {
         this.whileInstalling('limitQueues');
         this.queues = Math.max(1, Math.min(this.queues, count));
       },
-      provide: (key, service) => void services.set(key.name, service),
+      provide: (key, service) => this.provide(key, service),
       find: <Value>(key: { name: string }) => services.get(key.name) as Value | undefined,
       send: (message) => threads.broadcast({ type: 'plugin', plugin, message }),
       onMessage: (listener) => threads.listen(plugin, listener),
@@ -202,6 +210,7 @@ export class Control {
         const destination = this.serving?.destinationsById[identity & ID_MASK];
         return destination && identityOf(destination) === identity ? destination.address : undefined;
       },
+      stages: () => threads.stages(),
       counters: () => threads.counters(),
       tapOf: (thread, tap) => threads.descriptions[thread]?.taps[tap - 1],
       dropReasonOf: (thread, reason) =>

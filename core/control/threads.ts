@@ -1,9 +1,10 @@
 import { pluginFault } from '../errors.ts';
 import type { GenerationData } from '../forward/generation.ts';
 import type { FromThread, ThreadDescription, ToThread } from '../forward/messages.ts';
+import { PACKET_HOOKS } from '../forward/taps.ts';
 import { createThreadMemory, type ThreadMemory } from '../forward/thread-memory.ts';
 import type { Log } from '../log.ts';
-import type { CounterReading } from './api.ts';
+import type { Controller, CounterReading } from './api.ts';
 
 type Listener = (message: unknown, thread: number) => void;
 
@@ -65,6 +66,15 @@ export class Threads {
       this.generationOf[thread] = message.generation;
       if (this.generationOf.every((number) => number === this.waiter?.generation)) this.waiter?.resolve();
     }
+  }
+
+  stages(): ReturnType<Controller['stages']> {
+    const all = this.descriptions.flatMap(({ taps }) => taps).sort((a, b) => a.stage - b.stage);
+    return PACKET_HOOKS.map((stage) => {
+      const taps = all.filter(({ hook }) => hook === stage);
+      const distinct = new Map(taps.map(({ plugin, name }) => [name, { plugin, name }]));
+      return { stage, taps: [...distinct.values()] };
+    });
   }
 
   /** Matches counters by name, since a plugin may declare some on one thread alone. */

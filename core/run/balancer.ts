@@ -2,6 +2,7 @@ import { system } from '../../linux/system.ts';
 import type { Config } from '../config/model.ts';
 import { Report } from '../config/problems.ts';
 import type { Control } from '../control/control.ts';
+import { portStatus } from '../control/services.ts';
 import { type Totals, totalsOf } from '../control/threads.ts';
 import { messageOf, type UserError } from '../errors.ts';
 import type { Log } from '../log.ts';
@@ -75,6 +76,12 @@ export class Balancer {
     });
     this.workers = new Workers(threads, dataFor, dpdk.wake, this.fail);
     this.watchdog = new Watchdog(threads);
+    control.provide(portStatus, {
+      read: () => {
+        const { missed, errors, busySeconds } = dpdk.readDevice();
+        return { missed, errors, threads: this.cpus.map((cpu, i) => ({ cpu, busySeconds: busySeconds[i] })) };
+      },
+    });
   }
 
   async start(): Promise<void> {

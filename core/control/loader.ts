@@ -1,0 +1,98 @@
+import { decodeText } from '../config/file.ts';
+import { fingerprintOf } from '../config/fingerprint.ts';
+import { checkPushed, withFleetPart } from '../config/fleet.ts';
+import type { Config, Problem } from '../config/model.ts';
+import { ConfigError, formatProblem } from '../config/problems.ts';
+import type { Resolved } from '../config/resolve.ts';
+import { parseConfigText } from '../config/text.ts';
+import { messageOf } from '../errors.ts';
+import type { Log } from '../log.ts';
+import type { Control } from './control.ts';
+import type { ConfigLoader, ConfigOutcome, ConfigStatus } from './services.ts';
+
+interface Source {
+  readonly file: string;
+  readonly data: unknown;
+}
+
+export interface LoaderHost {
+  read(): Promise<Source>;
+  resolve(source: Source): Resolved;
+  readonly log: Log;
+}
+
+/** Where every change to a running balancer's config goes: signals, the admin API and etcd. */
+export class Loader implements ConfigLoader {
+  status: ConfigStatus;
+  /** The pushed part that outlasts a reload. */
+  private lasting: Source | undefined;
+  private readonly fingerprints = new WeakMap<Config, Promise<string>>();
+  private queue: Promise<unknown> = Promise.resolve();
+
+  constructor(
+    private readonly control: Control,
+    private local: Source,
+    private readonly host: LoaderHost,
+  ) {
+    this.status = { origin: local.file, since: Date.now(), accepted: 0, refused: 0, lastWasRefused: false };
+  }
+
+  fingerprint(): Promise<string> {
+    const { config } = this.control;
+    const fingerprint = this.fingerprints.get(config) ?? fingerprintOf(config);
+    this.fingerprints.set(config, fingerprint);
+    return fingerprint;
+  }
+
+  reload(): Promise<ConfigOutcome> {
+    return this.change(async () => {
+      const { lasting } = this;
+      const local = await this.host.read();
+      const warnings = await this.commit(
+        lasting ? { file: local.file, data: withFleetPart(local.data, lasting.data) } : local,
+        (lasting ?? local).file,
+      );
+      this.local = local;
+      return warnings;
+    });
+  }
+
+  apply(text: Uint8Array | string, options: { origin: string; lasting?: boolean }): Promise<ConfigOutcome> {
+    const { origin: file, lasting } = options;
+    return this.change(async () => {
+      const decoded = typeof text === 'string' ? text : decodeText(text, file);
+      const data = parseConfigText(decoded, /^\s*[{[]/.test(decoded) ? 'json' : 'yaml', file);
+      checkPushed(this.local.data, data, file);
+      const warnings = await this.commit({ file, data: withFleetPart(this.local.data, data) }, file);
+      if (lasting) this.lasting = { file, data };
+      return warnings;
+    });
+  }
+
+  private async commit(source: Source, origin: string): Promise<Problem[]> {
+    const warnings = await this.control.reconfigure(this.host.resolve(source));
+    for (const warning of warnings) this.host.log.warn(formatProblem(source.file, warning));
+    this.status = { ...this.status, origin, since: Date.now() };
+    return warnings;
+  }
+
+  private change(work: () => Promise<Problem[]>): Promise<ConfigOutcome> {
+    const { log } = this.host;
+    const outcome = this.queue.then(work).then(
+      (warnings): ConfigOutcome => {
+        this.status = { ...this.status, accepted: this.status.accepted + 1, lastWasRefused: false };
+        log.info('reloaded', { origin: this.status.origin });
+        return { accepted: true, warnings };
+      },
+      (error: unknown): ConfigOutcome => {
+        const message = messageOf(error);
+        this.status = { ...this.status, refused: this.status.refused + 1, lastWasRefused: true };
+        log.error(`reload refused, and the old config goes on serving: ${message}`);
+        const problems = error instanceof ConfigError ? error.problems : [{ path: [], message }];
+        return { accepted: false, message, problems };
+      },
+    );
+    this.queue = outcome;
+    return outcome;
+  }
+}
