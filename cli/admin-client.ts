@@ -2,6 +2,7 @@
 import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import type { Command } from 'commander';
+import { readNamedFile } from '../core/config/file.ts';
 import { findConfigFile } from '../core/config/load.ts';
 import { ConfigError } from '../core/config/problems.ts';
 import { oneLine } from '../core/config/wording.ts';
@@ -9,7 +10,6 @@ import { UserError } from '../core/errors.ts';
 import {
   type AdminOptions,
   DEFAULT_LISTEN,
-  readNamedFile,
   readToken,
   TOKEN_VARIABLE,
   urlOf,

@@ -88,12 +88,16 @@ async function stayUp(lab: Lab): Promise<number> {
 export async function runLab({ configPath, shard, balancers, command = [] }: RunLabOptions): Promise<void> {
   const hasCommand = command.length > 0;
   const { startLab } = await import('../lab/lab.ts');
+  const { dashboardEnvironment, describeDashboards } = await import('../lab/dashboard.ts');
+  // A command in a script has nobody to look at a dashboard.
+  const isWatched = !hasCommand || isatty(2);
   let isUp = false;
   const lab = await startLab({
     config: configPath,
     shard,
     balancers,
     bgp: (balancers ?? 1) > 1,
+    env: isWatched ? dashboardEnvironment() : undefined,
     onLog(name, line, entry) {
       // A balancer that fails to start has its plain lines in the error.
       if (entry.level === undefined ? !isUp : hasCommand && isRoutine(entry)) return;
@@ -102,6 +106,7 @@ export async function runLab({ configPath, shard, balancers, command = [] }: Run
   });
   isUp = true;
   try {
+    if (hasCommand && isWatched) complain(await describeDashboards(lab));
     process.exitCode = await (hasCommand ? runCommand(lab, command) : stayUp(lab));
   } finally {
     await lab.close();

@@ -5,6 +5,7 @@ import { type Resolved, resolveConfig } from '../core/config/resolve.ts';
 import type { Control } from '../core/control/control.ts';
 import { prepare } from '../core/control/prepare.ts';
 import { type Log, logTo } from '../core/log.ts';
+import { withLabAdmin } from '../lab/dashboard.ts';
 import { withLabPeering } from '../lab/peering.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { modules } from './host.ts';
@@ -22,7 +23,7 @@ export function resolveSource(
   source: Pick<ConfigSource, 'file' | 'data'>,
   shard: string | undefined,
 ): Resolved {
-  return withLabPeering(resolveConfig(source, { catalogue, shard }));
+  return withLabAdmin(withLabPeering(resolveConfig(source, { catalogue, shard })));
 }
 
 /** Sets the plugins up without a network, and prints the config's warnings. */

@@ -1,24 +1,22 @@
 #!/usr/bin/env node
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { Command } from 'commander';
 import { UserError } from '../core/errors.ts';
-import { packageRoot } from '../core/package-root.ts';
+import { version } from '../core/package-root.ts';
 import { buildCommand } from './build.ts';
 import { captureCommand } from './capture.ts';
 import { checkCommand } from './check.ts';
+import { drainCommand } from './drain.ts';
 import { endpointCommand } from './endpoint.ts';
 import { explainCommand } from './explain.ts';
 import { initCommand } from './init.ts';
 import { labCommand } from './lab.ts';
+import { pushCommand } from './push.ts';
+import { reloadCommand } from './reload.ts';
 import { replayCommand } from './replay.ts';
 import { runCommand } from './run.ts';
 import { testCommand } from './run-tests.ts';
+import { statusCommand } from './status.ts';
 import { tableCommand } from './table.ts';
-
-const { version } = JSON.parse(readFileSync(join(packageRoot, 'package.json'), 'utf8')) as {
-  version: string;
-};
 
 const program = new Command('maglev')
   .description('The Maglev network load balancer as a programmable pipeline.')
@@ -33,6 +31,10 @@ const commands = [
   tableCommand,
   explainCommand,
   captureCommand,
+  statusCommand,
+  reloadCommand,
+  drainCommand,
+  pushCommand,
   labCommand,
   endpointCommand,
   buildCommand,

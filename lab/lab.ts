@@ -265,7 +265,7 @@ function checkCount(balancers: number): void {
 async function load(cluster: ClusterOptions, balancer: BalancerOptions): Promise<Loaded> {
   const path = balancer.config ?? cluster.config;
   const { source, config } = await loadConfig(path, cluster.shard);
-  return { configPath: source.path, config, env: balancer.env };
+  return { configPath: source.path, config, env: { ...cluster.env, ...balancer.env } };
 }
 
 function loadCluster(cluster: ClusterOptions): Promise<Loaded[]> {

@@ -27,6 +27,8 @@ export interface ClusterOptions {
    * default of 3 times 200 ms.
    */
   readonly bgp?: boolean | BfdTimers;
+  /** Added to the environment of every `maglev run`. */
+  readonly env?: NodeJS.ProcessEnv;
   /** Puts every backend on the balancers' own network, not only those of VIPs with `encap: 'l2'`. */
   readonly onLink?: boolean;
 }

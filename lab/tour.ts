@@ -1,5 +1,6 @@
 // What `maglev lab` shows when it is given no command.
 import type { Config, Vip } from '../core/config/model.ts';
+import { describeDashboards } from './dashboard.ts';
 import { quote } from './host.ts';
 import type { Lab } from './lab.ts';
 import { sampleAddress } from './plan.ts';
@@ -74,5 +75,5 @@ export async function tour(lab: Lab): Promise<string> {
     `  ${shellCommand(lab)}`,
     ...(web ? ['and try:', `  curl -i ${quote(web.url)}`] : []),
   ];
-  return `${[hosts.join('\n'), ...spreads, next.join('\n'), 'Press Ctrl-C to stop.'].join('\n\n')}\n`;
+  return `${[hosts.join('\n'), ...spreads, await describeDashboards(lab), next.join('\n'), 'Press Ctrl-C to stop.'].join('\n\n')}\n`;
 }

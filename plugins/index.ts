@@ -8,6 +8,7 @@ export {
 } from './admin/index.ts';
 export { type BgpPeerStatus, type BgpStatus, bgp, bgpStatus } from './bgp/index.ts';
 export { conntrack, type Flow, type FlowTables, flowTables, type TrackedFlow } from './conntrack/index.ts';
+export { type EtcdStatus, etcd, etcdStatus } from './etcd/index.ts';
 export { fragments } from './fragments/index.ts';
 export {
   type BackendHealth,
@@ -26,5 +27,6 @@ export { inspect } from './inspect/index.ts';
 export { maglev } from './maglev/index.ts';
 export { quic } from './quic/index.ts';
 export { steering } from './steering/index.ts';
+export { telemetry } from './telemetry/index.ts';
 export { tunnels } from './tunnels/index.ts';
 export { vipMatch } from './vip-match/index.ts';

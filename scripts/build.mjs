@@ -60,6 +60,15 @@ await build({
   platform: 'node',
   packages: 'external',
 });
+await build({
+  entryPoints: ['main.ts', 'style.css', 'index.html', 'icon.svg'].map(
+    (file) => `plugins/admin/dashboard/${file}`,
+  ),
+  outdir: 'dist/dashboard',
+  bundle: true,
+  format: 'esm',
+  loader: { '.html': 'copy', '.svg': 'copy' },
+});
 chmodSync('dist/maglev.js', 0o755);
 
 await build({

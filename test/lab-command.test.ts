@@ -92,6 +92,7 @@ test('with no command it shows the spread and a way in, beside a second lab, unt
     const tour = await lab.printed('Ctrl-C');
     for (const backend of EXAMPLE.backends) expect(tour).toMatch(new RegExp(`^  ${backend} +\\d+ #+$`, 'm'));
     expect(tour).not.toContain('no answer');
+    expect(await (await fetch(/^ {2}lb1 +(http:\S+)$/m.exec(tour)?.[1])).text()).toContain('Which backend?');
     expect(curlInShell(tour)).toContain('Hello from');
   }
   for (const lab of [first, second]) {

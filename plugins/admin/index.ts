@@ -1,5 +1,7 @@
-import { definePlugin } from '../../core/index.ts';
-import { content, describeApi, string } from './openapi.ts';
+import { definePlugin, z } from '../../core/index.ts';
+import { apiRoutes } from './api.ts';
+import { dashboardRoutes } from './dashboard.ts';
+import { content, describeApi } from './openapi.ts';
 import { optionsSchema } from './options.ts';
 import { adminRoutes } from './routes.ts';
 import { AdminServer } from './server.ts';
@@ -15,8 +17,10 @@ export const admin = definePlugin({
   control(controller, options) {
     const { hooks, log } = controller;
     const server = new AdminServer(log);
-    let stopping = false;
+    // Plugins such as etcd may still change the config while they start.
+    let inService = false;
     controller.provide(adminRoutes, server);
+    for (const route of [...dashboardRoutes(), ...apiRoutes(controller)]) server.add(route);
     server.add({
       method: 'GET',
       path: '/healthz',
@@ -24,12 +28,12 @@ export const admin = definePlugin({
       openapi: {
         summary: 'Whether the balancer forwards',
         responses: {
-          200: content(string, 'It forwards.', 'text/plain'),
-          503: content(string, 'It is starting, stalled or stopping.', 'text/plain'),
+          200: content(z.string(), 'It forwards.', 'text/plain'),
+          503: content(z.string(), 'It is starting, stalled or stopping.', 'text/plain'),
         },
       },
       handle(request) {
-        const well = controller.forwarding && !stopping;
+        const well = controller.forwarding && inService;
         request
           .stream('text/plain; charset=utf-8', well ? 200 : 503)
           .write(well ? 'ok\n' : 'not forwarding\n');
@@ -48,8 +52,11 @@ export const admin = definePlugin({
       if (controller.live && number === 1)
         log.info('admin is listening', { url: await server.listen(options) });
     });
+    hooks.start.tap({ name: 'admin', stage: Number.MAX_SAFE_INTEGER }, () => {
+      inService = true;
+    });
     hooks.drain.tap(FIRST, () => {
-      stopping = true;
+      inService = false;
     });
     hooks.stop.tap('admin', () => server.close());
   },

@@ -1,29 +1,38 @@
 // The API's description, put together from its routes.
+import { z } from '../../core/index.ts';
 import type { AdminRoute } from './routes.ts';
 
-export type Schema = Readonly<Record<string, unknown>>;
+type Schema = Readonly<Record<string, unknown>>;
 
-export const string: Schema = { type: 'string' };
-export const number: Schema = { type: 'number' };
-export const boolean: Schema = { type: 'boolean' };
-
-export function list(items: Schema): Schema {
-  return { type: 'array', items };
+function jsonSchemaOf(schema: z.ZodType): Schema {
+  const { $schema: _, ...rest } = z.toJSONSchema(schema, { io: 'input' });
+  return rest;
 }
 
-export function object(properties: Readonly<Record<string, Schema>>, required?: readonly string[]): Schema {
-  return { type: 'object', properties, required };
+/** A body or a response. Its JSON Schema is made only when someone asks for the description. */
+export function content(schema: z.ZodType, description: string, type = 'application/json'): Schema {
+  return { description, content: { [type]: { schema: { toJSON: () => jsonSchemaOf(schema) } } } };
 }
 
-export function content(schema: Schema, description: string, type = 'application/json'): Schema {
-  return { description, content: { [type]: { schema } } };
+export function answers(schema: z.ZodType): Schema {
+  return { responses: { 200: content(schema, 'Done.') } };
 }
 
-export const problems: Schema = list(object({ path: string, message: string }));
+export function parametersOf({ shape }: z.ZodObject<Record<string, z.ZodType>>): Schema[] {
+  return Object.entries(shape).map(([name, field]) => ({
+    name,
+    in: 'query',
+    description: field.description,
+    required: !field.safeParse(undefined).success,
+    schema: { type: 'string' },
+  }));
+}
+
+export const problems = z.array(z.object({ path: z.string(), message: z.string() }));
 
 const refusal = content(
-  object({ error: string, problems }, ['error', 'problems']),
-  '400: bad input, with its key path. 401: a missing or wrong token. 403: another origin, or an unknown host name. 413: too large a body.',
+  z.object({ error: z.string(), problems }),
+  "400: bad input, with its key path. 401: a missing or wrong token. 403: another origin, or an unknown host name. 409: it conflicts with the balancer's state. 413: too large a body.",
 );
 
 export function describeApi(routes: readonly AdminRoute[], loopback: boolean): Schema {

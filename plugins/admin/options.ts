@@ -1,5 +1,4 @@
-import { readFileSync } from 'node:fs';
-import { type Address, parseAddress, schemas, UserError, z } from '../../core/index.ts';
+import { type Address, parseAddress, readNamedFile, schemas, UserError, z } from '../../core/index.ts';
 
 export const DEFAULT_LISTEN = '127.0.0.1:9464';
 export const TOKEN_VARIABLE = 'MAGLEV_ADMIN_TOKEN';
@@ -44,15 +43,6 @@ export const optionsSchema = z
   });
 
 export type AdminOptions = z.output<typeof optionsSchema>;
-
-export function readNamedFile(file: string, what: string): Buffer {
-  try {
-    return readFileSync(file);
-  } catch (error) {
-    const { code } = error as NodeJS.ErrnoException;
-    throw new UserError(`cannot read the ${what} ${JSON.stringify(file)} (${code}). Check its path and mode`);
-  }
-}
 
 /** The token in the options, in their file, or else in the environment. */
 export function readToken({

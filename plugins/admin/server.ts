@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { type Log, messageOf, UserError } from '../../core/index.ts';
+import { type Log, messageOf, readNamedFile, UserError } from '../../core/index.ts';
 import { type Access, admit } from './guard.ts';
-import { type AdminOptions, HOW_TO_SET_TOKEN, readNamedFile, readToken, urlOf } from './options.ts';
+import { type AdminOptions, HOW_TO_SET_TOKEN, readToken, urlOf } from './options.ts';
 import { Exchange } from './request.ts';
 import { type AdminRoute, type AdminRoutes, HttpError } from './routes.ts';
 

@@ -1,0 +1,100 @@
+import { isDeepStrictEqual } from 'node:util';
+import { Command, Option } from 'commander';
+import { fingerprintOf } from '../core/config/fingerprint.ts';
+import { fleetPartOf, withFleetPart } from '../core/config/fleet.ts';
+import type { Config } from '../core/config/model.ts';
+import { fileError } from '../core/config/problems.ts';
+import { oneLine } from '../core/config/wording.ts';
+import { UserError } from '../core/errors.ts';
+import type { Accepted } from '../plugins/admin/api.ts';
+import { EtcdClient } from '../plugins/etcd/client.ts';
+import { DEFAULT_KEY, type EtcdOptions, optionsSchema } from '../plugins/etcd/options.ts';
+import { pack } from '../plugins/etcd/value.ts';
+import { type AdminFlags, adminClient, withAdminOptions } from './admin-client.ts';
+import { configArgument, jsonOption, shardOption } from './options.ts';
+import { CHANGE_MILLISECONDS, describeAccepted } from './reload.ts';
+import { printResult } from './result.ts';
+
+interface Flags extends AdminFlags {
+  readonly etcd?: string;
+  readonly key?: string;
+  readonly json?: boolean;
+}
+
+interface Written {
+  readonly key: string;
+  readonly revision: number;
+  readonly fingerprint: string;
+}
+
+/** Validates every shard, both as written and as the JSON that balancers will get. */
+async function readFleetPart(
+  path: string | undefined,
+  shard?: string,
+): Promise<{ text: string; config: Config }> {
+  const { prepareOffline, readSource, resolveSource } = await import('./load.ts');
+  const source = await readSource(path);
+  const { config } = prepareOffline(() => resolveSource(source, shard));
+  for (const other of [undefined, ...config.shards]) {
+    if (other !== config.shard) prepareOffline(() => resolveSource(source, other));
+  }
+  const text = `${JSON.stringify(fleetPartOf(source.data))}\n`;
+  const data = withFleetPart(source.data, JSON.parse(text));
+  const back = resolveSource({ file: `${source.file} as JSON`, data }, shard).config;
+  if (!isDeepStrictEqual([back.pools, back.vips], [config.pools, config.vips])) {
+    throw fileError(source.file, 'its pools or VIPs hold a value that JSON cannot. Use plain data');
+  }
+  return { text, config };
+}
+
+function etcdOptions({ plugins, file }: Config, flags: Flags): EtcdOptions {
+  const own = plugins.find(({ definition }) => definition.name === 'etcd')?.options as
+    | EtcdOptions
+    | undefined;
+  const endpoints = flags.etcd?.split(',') ?? own?.endpoints;
+  if (!endpoints) throw new UserError(`${file} has no etcd plugin. Add one, or give --etcd or --admin`);
+  const { data, error } = optionsSchema.safeParse({ endpoints, key: flags.key ?? own?.key });
+  if (data) return { ...data, ...own, endpoints: data.endpoints, key: data.key };
+  if (error.issues[0].path[0] === 'key') throw new UserError(`--key: ${error.issues[0].message}`);
+  throw new UserError('--etcd: write URLs with commas between them, such as http://127.0.0.1:2379');
+}
+
+async function pushToEtcd(path: string | undefined, flags: Flags): Promise<Written> {
+  const { text, config } = await readFleetPart(path, flags.shard);
+  const options = etcdOptions(config, flags);
+  const revision = await new EtcdClient(options).put(pack(text));
+  return { key: options.key, revision, fingerprint: await fingerprintOf(config) };
+}
+
+async function pushToBalancer(path: string | undefined, flags: Flags): Promise<Accepted> {
+  const { text, config } = await readFleetPart(path, flags.shard);
+  const client = await adminClient({ ...flags, config: config.file });
+  return client.json('PUT', '/api/config', { body: JSON.parse(text), timeout: CHANGE_MILLISECONDS });
+}
+
+export const pushCommand: Command = withAdminOptions(new Command('push'), { config: false })
+  .summary("validate a config, and write it to a fleet's key in etcd")
+  .description(
+    "Validates a config, and writes its pools, VIPs, prefix groups and hash seed to etcd. With --admin it gives them to one balancer instead. Each machine keeps its own file's port, CPUs, sources and plugins.",
+  )
+  .addArgument(configArgument())
+  .addOption(
+    new Option('--etcd <urls>', "etcd's endpoints, with commas between (default: the config's)").conflicts(
+      'admin',
+    ),
+  )
+  .addOption(
+    new Option('--key <key>', `the key (default: the config's, or ${DEFAULT_KEY})`).conflicts('admin'),
+  )
+  .addOption(shardOption())
+  .addOption(jsonOption())
+  .action(async (path: string | undefined, flags: Flags): Promise<void> => {
+    if (flags.admin !== undefined)
+      return void (await printResult(flags, pushToBalancer(path, flags), describeAccepted));
+    await printResult(
+      flags,
+      pushToEtcd(path, flags),
+      ({ key, revision, fingerprint }) =>
+        `${oneLine(key)} is at revision ${revision}, with the fingerprint ${fingerprint}\n`,
+    );
+  });

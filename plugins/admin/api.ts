@@ -1,0 +1,170 @@
+// The admin plugin's own routes.
+import { pipeline } from 'node:stream/promises';
+import {
+  type ConfigOutcome,
+  type Controller,
+  configLimits,
+  configLoader,
+  schemas,
+  z,
+} from '../../core/index.ts';
+import { etcdStatus } from '../etcd/index.ts';
+import { prometheusSource } from '../telemetry/index.ts';
+import { Drains } from './drains.ts';
+import { flowPage, flowQuery, listFlows } from './flows.ts';
+import { answers, content, parametersOf, problems } from './openapi.ts';
+import { showProblems } from './request.ts';
+import { type AdminRoute, HttpError } from './routes.ts';
+import { ready, StatusReader } from './status.ts';
+import { drainedSchema, statusSchema, vipDetailSchema } from './status-schema.ts';
+
+const limit = schemas
+  .integer(0, configLimits.backends)
+  .default(1000)
+  .describe('The most backends to list: 1,000 by default');
+const statusQuery = z.strictObject({ limit });
+const vipQuery = z.strictObject({ name: schemas.name.describe("The VIP's name"), limit });
+const restoreBody = z.strictObject({ backend: schemas.name.describe('A name or an address') });
+const drainBody = restoreBody.extend({
+  force: z.boolean().default(false).describe('Even if a VIP is left with no backend'),
+});
+const changed = z.object({ backends: z.array(drainedSchema) });
+const accepted = z.object({ generation: z.number(), fingerprint: z.string(), warnings: problems });
+
+export type Changed = z.output<typeof changed>;
+export type Accepted = z.output<typeof accepted>;
+
+function readingRoutes(controller: Controller, reader: StatusReader): AdminRoute[] {
+  const metricsText = prometheusSource(controller);
+  return [
+    {
+      method: 'GET',
+      path: '/metrics',
+      token: false,
+      openapi: {
+        summary: "Metrics, in Prometheus's text format",
+        responses: { 200: content(z.string(), 'The metrics.', 'text/plain') },
+      },
+      handle(request) {
+        ready(controller.generation);
+        return pipeline(metricsText(), request.stream('text/plain; version=0.0.4; charset=utf-8'));
+      },
+    },
+    {
+      method: 'GET',
+      path: '/api/status',
+      token: false,
+      openapi: {
+        summary: "The balancer's state",
+        parameters: parametersOf(statusQuery),
+        ...answers(statusSchema),
+      },
+      handle: (request) => reader.status(request.query(statusQuery).limit),
+    },
+    {
+      method: 'GET',
+      path: '/api/vip',
+      token: false,
+      openapi: {
+        summary: "A VIP's backends",
+        parameters: parametersOf(vipQuery),
+        ...answers(vipDetailSchema),
+      },
+      handle(request) {
+        const { name, limit } = request.query(vipQuery);
+        return reader.vip(name, limit);
+      },
+    },
+    {
+      method: 'GET',
+      path: '/api/flows',
+      token: true,
+      openapi: { summary: 'Tracked flows', parameters: parametersOf(flowQuery), ...answers(flowPage) },
+      handle: (request) => listFlows(controller, request.query(flowQuery), request.signal),
+    },
+  ];
+}
+
+function drainRoutes(drains: Drains): AdminRoute[] {
+  return [
+    {
+      method: 'POST',
+      path: '/api/drain',
+      token: true,
+      openapi: {
+        summary: 'Give a backend no new flows',
+        requestBody: content(drainBody, 'The backend.'),
+        ...answers(changed),
+      },
+      async handle(request): Promise<Changed> {
+        const { backend, force } = await request.json(drainBody);
+        return { backends: await drains.drain(backend, force) };
+      },
+    },
+    {
+      method: 'POST',
+      path: '/api/restore',
+      token: true,
+      openapi: {
+        summary: 'Undo a drain',
+        requestBody: content(restoreBody, 'The backend.'),
+        ...answers(changed),
+      },
+      async handle(request): Promise<Changed> {
+        return { backends: await drains.restore((await request.json(restoreBody)).backend) };
+      },
+    },
+  ];
+}
+
+function configRoutes(controller: Controller): AdminRoute[] {
+  const loader = () => ready(controller.find(configLoader));
+  const answer = async (outcome: ConfigOutcome): Promise<Accepted> => {
+    if (!outcome.accepted) throw new HttpError(400, outcome.message, showProblems(outcome.problems));
+    const generation = ready(controller.generation).number;
+    return {
+      generation,
+      fingerprint: await loader().fingerprint(),
+      warnings: showProblems(outcome.warnings),
+    };
+  };
+  const fleetPart = { schema: { type: 'object', required: ['pools', 'vips'] } };
+  return [
+    {
+      method: 'POST',
+      path: '/api/reload',
+      token: true,
+      openapi: { summary: 'Read the config file again', ...answers(accepted) },
+      handle: async () => answer(await loader().reload()),
+    },
+    {
+      method: 'PUT',
+      path: '/api/config',
+      token: true,
+      openapi: {
+        summary: 'Replace the pools and VIPs, until the next reload or restart',
+        requestBody: {
+          description: "pools, vips, prefixGroups, hashSeed, and each shard's vips.",
+          content: { 'application/json': fleetPart, 'application/yaml': fleetPart },
+        },
+        ...answers(accepted),
+      },
+      async handle(request) {
+        if (controller.find(etcdStatus))
+          throw new HttpError(409, 'this balancer follows etcd. Push the config there');
+        const text = await request.bytes(configLimits.configBytes);
+        return answer(await loader().apply(text, { origin: 'pushed config' }));
+      },
+    },
+  ];
+}
+
+/** Call it in `control`. */
+export function apiRoutes(controller: Controller): AdminRoute[] {
+  const drains = new Drains(controller);
+  return [
+    ...readingRoutes(controller, new StatusReader(controller, drains)),
+    ...drainRoutes(drains),
+    ...configRoutes(controller),
+  ];
+}

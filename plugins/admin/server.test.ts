@@ -1,0 +1,140 @@
+import { execFileSync } from 'node:child_process';
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { request } from 'node:http';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { adminClient } from '../../cli/admin-client.ts';
+import { schemas, z } from '../../core/index.ts';
+import { logTo } from '../../core/log.ts';
+import { call } from '../../test/support/http.ts';
+import { scratchFolder } from '../../testing/scratch.ts';
+import { optionsSchema } from './options.ts';
+import { AdminServer } from './server.ts';
+
+const folder = scratchFolder();
+const token = 'right';
+const POST = { method: 'POST', token, body: { port: 80 } };
+
+/** `open` makes it treat loopback as it treats any other address. */
+async function start(given = { token }, { open = false } = {}) {
+  const server = new AdminServer(logTo(() => {}));
+  onTestFinished(() => server.close());
+  const openapi = { summary: 'A route' };
+  server.add({
+    method: 'GET',
+    path: '/',
+    token: false,
+    openapi,
+    handle: ({ authorized }) => ({ authorized }),
+  });
+  server.add({
+    method: 'POST',
+    path: '/set',
+    token: true,
+    openapi,
+    handle: (it) => it.json(z.strictObject({ port: schemas.port })),
+  });
+  const options = optionsSchema.parse({ listen: 0, ...given });
+  const url = await server.listen({ ...options, listen: { ...options.listen, loopback: !open } });
+  return { url, server, status: async (path, more) => (await call(url + path, more)).status };
+}
+
+test('on loopback, reading needs no token and changing needs the right one', async () => {
+  const { url, status } = await start();
+  expect((await call(url)).json).toEqual({ authorized: false });
+  expect((await call(url, { token })).json).toEqual({ authorized: true });
+  expect((await call(`${url}/set`, POST)).json).toEqual({ port: 80 });
+  for (const wrong of ['', 'wrong', 'righ', 'right2'])
+    expect(await status('/set', { ...POST, token: wrong })).toBe(401);
+  expect(await status('/', { token: 'wrong' })).toBe(401);
+  expect(await status('/nowhere')).toBe(404);
+  expect(await status('/set')).toBe(405);
+});
+
+test('with no token, a change is refused with a message that says how to set one', async () => {
+  const { status, json } = await call(`${(await start({})).url}/set`, POST);
+  expect(status).toBe(401);
+  expect(json.error).toContain('MAGLEV_ADMIN_TOKEN');
+});
+
+test("on another address everything needs the token, and a browser's password only reads", async () => {
+  expect(
+    ['0.0.0.0:1', '[::]:1', '127.0.0.2:1', '[::1]:1', ' LocalHost:1'].map(
+      (listen) => optionsSchema.parse({ listen }).listen.loopback,
+    ),
+  ).toEqual([false, false, true, true, true]);
+  await expect(start({}, { open: true })).rejects.toThrow('needs a token');
+  const { url, status } = await start({ token }, { open: true });
+  expect(await call(url)).toMatchObject({
+    status: 401,
+    headers: { 'www-authenticate': 'Basic realm="maglev"' },
+  });
+  const headers = { authorization: `Basic ${btoa(`anyone:${token}`)}` };
+  expect(await status('/', { headers })).toBe(200);
+  expect(await status('/set', { ...POST, headers })).toBe(401);
+});
+
+test('a page from another origin, or under a rebound name, is refused', async () => {
+  const { url, status } = await start({ token, hosts: 'LB.example' });
+  for (const origin of ['http://other.example', 'null', 'http://127.0.0.1:1']) {
+    expect(await status('/set', { ...POST, headers: { origin } })).toBe(403);
+  }
+  expect(await status('/set', { ...POST, headers: { origin: url } })).toBe(200);
+  expect(await status('/', { headers: { 'sec-fetch-site': 'cross-site', 'sec-fetch-dest': 'script' } })).toBe(
+    403,
+  );
+  expect(
+    await status('/', { headers: { 'sec-fetch-site': 'cross-site', 'sec-fetch-dest': 'document' } }),
+  ).toBe(200);
+  expect(await status('/', { headers: { host: 'other.example', origin: 'http://other.example' } })).toBe(403);
+  for (const host of ['lb.example:80', 'localhost:1', '[::1]:1'])
+    expect(await status('/', { headers: { host } })).toBe(200);
+});
+
+test('a bad body gets 400 with its key path', async () => {
+  const { url } = await start();
+  const { status, json } = await call(`${url}/set`, { ...POST, body: { port: 0, prot: 1 } });
+  expect(status).toBe(400);
+  expect(json.problems.map(({ path }) => path)).toEqual(['port', 'prot']);
+  for (const body of ['{', 'null', ''])
+    expect((await call(`${url}/set`, { ...POST, body })).status).toBe(400);
+  expect((await call(`${url}/set`, { ...POST, body: '\ufeff{"port":1}\r\n' })).status).toBe(200);
+});
+
+test.each([
+  ['says its length', { 'content-length': 2 ** 30 }, 1],
+  ['waits for leave to send', { 'content-length': 2 ** 30, expect: '100-continue' }, 0],
+  ['comes in chunks', {}, 70_000],
+])('an oversize body that %s gets 413 before its end', async (_, headers, bytes) => {
+  const { url } = await start();
+  const sent = request(`${url}/set`, {
+    method: 'POST',
+    headers: { authorization: `Bearer ${token}`, ...headers },
+  });
+  onTestFinished(() => void sent.destroy());
+  sent.on('error', () => {}).write(Buffer.alloc(bytes, ' '));
+  expect((await once(sent, 'response'))[0].statusCode).toBe(413);
+});
+
+test('a taken port or route, a route that changes things freely, and a missing file are errors', async () => {
+  const { url, server } = await start();
+  await expect(start({ listen: new URL(url).host })).rejects.toThrow('Is another balancer running?');
+  await expect(start({ tokenFile: join(folder, 'none') })).rejects.toThrow('cannot read the token file');
+  expect(() => server.add(server.routes[0])).toThrow('is taken');
+  expect(() => server.add({ ...server.routes[1], path: '/free', token: false })).toThrow(
+    'must need the token',
+  );
+});
+
+test("the commands' client speaks TLS, with a token file as Windows saves it", async () => {
+  const [certFile, keyFile, tokenFile] = ['cert', 'key', 'token'].map((name) => join(folder, name));
+  const make =
+    'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=lb -addext subjectAltName=IP:127.0.0.1';
+  execFileSync('openssl', [...make.split(' '), '-out', certFile, '-keyout', keyFile], { stdio: 'pipe' });
+  writeFileSync(tokenFile, `\ufeff${token}\r\n`, 'utf16le');
+  const { url } = await start({ tokenFile, tls: { certFile, keyFile } });
+  const get = async (flags) => (await adminClient({ admin: url, ...flags })).json('GET', '/');
+  expect(await get({ token, ca: certFile })).toEqual({ authorized: true });
+  await expect(get({})).rejects.toThrow('--ca');
+});

@@ -1,0 +1,30 @@
+import { type ConfigLoader, configLoader, defineKey, definePlugin, type Key } from '../../core/index.ts';
+import { copyPath } from './copy.ts';
+import { type EtcdStatus, Follower } from './follower.ts';
+import { optionsSchema } from './options.ts';
+
+export type { EtcdStatus } from './follower.ts';
+
+/** For `controller.find`. */
+export const etcdStatus: Key<{ readonly status: EtcdStatus }> = defineKey('etcd.status');
+
+/** Before health checks and BGP start, so that nothing is announced from the file's VIPs. */
+const EARLY = { name: 'etcd', stage: -1_000_000 };
+
+/** Takes the pools and VIPs from one key in etcd, and follows it. */
+export const etcd = definePlugin({
+  name: 'etcd',
+  options: optionsSchema,
+  control(controller, options) {
+    const { hooks, log } = controller;
+    let follower: Follower | undefined;
+    hooks.start.tapPromise(EARLY, () => {
+      const loader = controller.find(configLoader) as ConfigLoader;
+      follower = new Follower(options, copyPath(options, controller.config.shard), loader, log);
+      controller.provide(etcdStatus, follower);
+      return follower.start();
+    });
+    hooks.drain.tap(EARLY, () => follower?.stop());
+    hooks.stop.tap('etcd', () => follower?.stop());
+  },
+});

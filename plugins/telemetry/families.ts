@@ -1,0 +1,284 @@
+// Every metric of the balancer. docs/metrics.md lists them, and a test holds it to this file.
+import { type Controller, configLoader, type Plan, portStatus, version } from '../../core/index.ts';
+import { bgpStatus } from '../bgp/index.ts';
+import { etcdStatus } from '../etcd/index.ts';
+import { healthStatus } from '../health/index.ts';
+import { tableBuilds } from '../maglev/index.ts';
+import { backendsIn, backendTraffic, servingCount } from './inventory.ts';
+
+export type Labels = Readonly<Record<string, string>>;
+
+export interface Family {
+  /** Prometheus gets a counter's with `_total` after it. */
+  readonly name: string;
+  readonly kind: 'counter' | 'gauge';
+  readonly help: string;
+  /** One series for each item with a value. A large family is read a little at a time. */
+  readonly size: number;
+  labels(index: number): Labels;
+  value(index: number): number | undefined;
+}
+
+type Reading = number | boolean | undefined;
+type Definition<Item> = [kind: Family['kind'], name: string, help: string, read: (item: Item) => Reading];
+
+function over<Item>(
+  items: readonly Item[],
+  labels: (item: Item) => Labels,
+  ...definitions: Definition<Item>[]
+): Family[] {
+  return definitions.map(([kind, name, help, read]) => ({
+    name,
+    kind,
+    help,
+    size: items.length,
+    labels: (index) => labels(items[index]),
+    value(index) {
+      const value = read(items[index]);
+      return value === undefined ? undefined : Number(value);
+    },
+  }));
+}
+
+/** Families of one series each, if the service that they read is there. */
+function of<Item>(item: Item | undefined, ...definitions: Definition<Item>[]): Family[] {
+  return item === undefined ? [] : over([item], () => ({}), ...definitions);
+}
+
+function info(name: string, help: string, labels: Labels): Family[] {
+  return over([labels], () => labels, ['gauge', name, help, () => 1]);
+}
+
+function processFamilies(): Family[] {
+  const { user, system } = process.cpuUsage();
+  return [
+    ...info('maglev_build_info', 'The versions that run', { version, node: process.versions.node }),
+    ...of(
+      process,
+      ['gauge', 'process_start_time_seconds', 'When the process began', () => performance.timeOrigin / 1000],
+      [
+        'counter',
+        'process_cpu_seconds',
+        'CPU time of all threads, polling included',
+        () => (user + system) / 1e6,
+      ],
+      ['gauge', 'process_resident_memory_bytes', 'Memory in use', () => process.memoryUsage.rss()],
+    ),
+  ];
+}
+
+async function configFamilies(controller: Controller, plan: Plan): Promise<Family[]> {
+  const loader = controller.find(configLoader);
+  const own = of(
+    plan,
+    [
+      'gauge',
+      'maglev_forwarding',
+      '1 if the link is up and every packet thread is alive',
+      () => controller.forwarding,
+    ],
+    ['gauge', 'maglev_generation', 'The number of the generation that serves', ({ number }) => number],
+  );
+  if (!loader) return own;
+  const { status } = loader;
+  return [
+    ...own,
+    ...info('maglev_config_info', 'The config that serves', {
+      fingerprint: await loader.fingerprint(),
+      shard: plan.config.shard ?? '',
+    }),
+    ...over(['accepted', 'refused'] as const, (result) => ({ result }), [
+      'counter',
+      'maglev_config_reloads',
+      'Reloads and pushes',
+      (result) => status[result],
+    ]),
+    ...of(status, [
+      'gauge',
+      'maglev_config_last_reload_successful',
+      '0 if the last reload or push was refused',
+      () => !status.lastWasRefused,
+    ]),
+  ];
+}
+
+function portFamilies(controller: Controller): Family[] {
+  const port = controller.find(portStatus)?.read();
+  return [
+    ...of(
+      port,
+      [
+        'counter',
+        'maglev_port_missed_packets',
+        'Frames lost because no thread took them in time',
+        ({ missed }) => missed,
+      ],
+      [
+        'counter',
+        'maglev_port_errors',
+        'Receive and transmit errors of a DPDK device',
+        ({ errors }) => errors,
+      ],
+    ),
+    ...over([...(port?.threads.entries() ?? [])], ([thread]) => ({ thread: `${thread}` }), [
+      'counter',
+      'maglev_thread_busy_seconds',
+      'Time spent on packets, and not on polling or asleep',
+      ([, { busySeconds }]) => busySeconds,
+    ]),
+  ];
+}
+
+async function trafficFamilies(controller: Controller, plan: Plan): Promise<Family[]> {
+  const health = controller.find(healthStatus);
+  return [
+    ...over(
+      plan.vips,
+      ({ config }) => ({ vip: config.name }),
+      [
+        'counter',
+        'maglev_vip_packets',
+        "Packets sent to a VIP's backends",
+        ({ id }) => controller.traffic('vip', id).packets,
+      ],
+      [
+        'counter',
+        'maglev_vip_bytes',
+        'Their IP bytes, without the tunnel',
+        ({ id }) => controller.traffic('vip', id).bytes,
+      ],
+      [
+        'gauge',
+        'maglev_vip_backends',
+        "A VIP's backends in the config",
+        ({ config }) => config.members.length,
+      ],
+      [
+        'gauge',
+        'maglev_vip_serving_backends',
+        'Those that take new flows',
+        ({ members }) => servingCount(members),
+      ],
+    ),
+    ...over(
+      await backendsIn(plan.config),
+      ({ name, address }) => ({ backend: name, address: address.text }),
+      [
+        'counter',
+        'maglev_backend_packets',
+        'Packets sent to a backend, for all VIPs',
+        (backend) => backendTraffic(controller, plan, backend).packets,
+      ],
+      [
+        'counter',
+        'maglev_backend_bytes',
+        'Their IP bytes, without the tunnel',
+        (backend) => backendTraffic(controller, plan, backend).bytes,
+      ],
+      [
+        'gauge',
+        'maglev_backend_up',
+        '1 if a checked backend passes every check',
+        ({ address }) => health?.backend(address.text)?.up,
+      ],
+    ),
+    ...over(Object.entries(health?.runs ?? {}), ([result]) => ({ result }), [
+      'counter',
+      'maglev_health_checks',
+      'Health checks that have run',
+      ([, count]) => count,
+    ]),
+    ...of(
+      controller.find(tableBuilds),
+      ['counter', 'maglev_table_builds', 'Lookup tables built', ({ builds }) => builds],
+      [
+        'counter',
+        'maglev_table_build_seconds',
+        'The time that they took',
+        ({ buildSeconds }) => buildSeconds,
+      ],
+    ),
+  ];
+}
+
+const BGP_STATES = ['idle', 'connect', 'open-sent', 'open-confirm', 'established'];
+
+function peerFamilies(controller: Controller): Family[] {
+  const peers = controller.find(bgpStatus)?.peers() ?? [];
+  const labels = ({ address, port }: (typeof peers)[number]): Labels => ({ peer: address, port: `${port}` });
+  return [
+    ...over(
+      peers.flatMap((peer) => BGP_STATES.map((state) => ({ peer, state }))),
+      ({ peer, state }) => ({ ...labels(peer), state }),
+      [
+        'gauge',
+        'maglev_bgp_session_state',
+        '1 for the state that a session is in',
+        ({ peer, state }) => peer.state === state,
+      ],
+    ),
+    ...over(
+      peers,
+      labels,
+      ['counter', 'maglev_bgp_sessions', 'Times that the session has come up', ({ sessions }) => sessions],
+      ['gauge', 'maglev_bgp_announced_routes', 'Routes that the peer has from us', ({ routes }) => routes],
+      ['gauge', 'maglev_bfd_up', '1 if the BFD session is up', ({ bfd }) => bfd && bfd === 'up'],
+    ),
+    ...of(
+      controller.find(etcdStatus)?.status,
+      ['gauge', 'maglev_etcd_connected', '1 if etcd answers', ({ connected }) => connected],
+      ['gauge', 'maglev_etcd_revision', "The key's revision that serves, or 0", ({ revision }) => revision],
+    ),
+  ];
+}
+
+function snakeCase(name: string): string {
+  const words = name.replace(/([a-z\d])([A-Z])/g, '$1_$2').split(/[-_]+/);
+  return words.filter(Boolean).join('_').toLowerCase();
+}
+
+/** What the packet threads declared. A name that is taken gets a number after it. */
+function declaredFamilies(controller: Controller, others: readonly Family[]): Family[] {
+  const readings = controller.counters();
+  const drops = readings.filter(({ kind }) => kind === 'drop');
+  const families = over(drops, ({ name }) => ({ reason: name }), [
+    'counter',
+    'maglev_packets_dropped',
+    'Packets dropped',
+    ({ values }) => values.reduce((a, b) => a + b),
+  ]);
+  const taken = new Set([...others, ...families].map(({ name }) => name));
+  for (const { plugin, name: own, kind, help, values } of readings) {
+    if (kind === 'drop') continue;
+    const wanted = snakeCase(`maglev-${plugin === 'core' ? 'packets' : plugin}-${own}`).replace(
+      /_total$/,
+      '',
+    );
+    let name = wanted;
+    for (let n = 2; taken.has(name); n++) name = `${wanted}_${n}`;
+    taken.add(name);
+    families.push(
+      ...over([...values.keys()], (thread) => ({ thread: `${thread}` }), [
+        kind,
+        name,
+        help || `The ${kind} "${own}" of the plugin "${plugin}"`,
+        (thread) => values[thread],
+      ]),
+    );
+  }
+  return families;
+}
+
+/** Empty until the first generation serves. */
+export async function familiesOf(controller: Controller): Promise<Family[]> {
+  const plan = controller.generation;
+  if (!plan) return [];
+  const families = [
+    ...processFamilies(),
+    ...portFamilies(controller),
+    ...(await configFamilies(controller, plan)),
+    ...peerFamilies(controller),
+    ...(await trafficFamilies(controller, plan)),
+  ];
+  return [...declaredFamilies(controller, families), ...families];
+}

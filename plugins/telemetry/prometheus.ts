@@ -1,0 +1,41 @@
+// Prometheus's text format, version 0.0.4.
+import { setImmediate } from 'node:timers/promises';
+import type { Family, Labels } from './families.ts';
+
+const CHUNK_LENGTH = 64 * 1024;
+const ESCAPES: Readonly<Record<string, string>> = { '\\': '\\\\', '\n': '\\n', '"': '\\"' };
+
+function escaped(text: string, pattern: RegExp): string {
+  return text.replace(pattern, (character) => ESCAPES[character]);
+}
+
+function formatLabels(labels: Labels): string {
+  let text = '';
+  for (const name in labels) text += `${text ? ',' : '{'}${name}="${escaped(labels[name], /[\\\n"]/g)}"`;
+  return text && `${text}}`;
+}
+
+function formatValue(value: number): string {
+  if (Number.isFinite(value) || Number.isNaN(value)) return `${value}`;
+  return value > 0 ? '+Inf' : '-Inf';
+}
+
+/** The text in chunks, with a rest after each, so that a large config never holds the main thread. */
+export async function* prometheusText(families: readonly Family[]): AsyncGenerator<string> {
+  let chunk = '';
+  for (const family of families) {
+    const name = family.kind === 'counter' ? `${family.name}_total` : family.name;
+    let head = `# HELP ${name} ${escaped(family.help, /[\\\n]/g)}\n# TYPE ${name} ${family.kind}\n`;
+    for (let index = 0; index < family.size; index++) {
+      const value = family.value(index);
+      if (value === undefined) continue;
+      chunk += `${head}${name}${formatLabels(family.labels(index))} ${formatValue(value)}\n`;
+      head = '';
+      if (chunk.length < CHUNK_LENGTH) continue;
+      yield chunk;
+      chunk = '';
+      await setImmediate();
+    }
+  }
+  yield chunk;
+}
