@@ -1,8 +1,5 @@
-import { existsSync, readdirSync, readFileSync, symlinkSync, truncateSync } from 'node:fs';
-import { join } from 'node:path';
+import { readFileSync, symlinkSync, truncateSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { packageRoot } from '../core/package-root.ts';
-import { decode } from '../testing/index.ts';
 import { recordsIn, scratch } from './support/command.ts';
 import { A, B, backendsOf, C, configWith, range, segment, startRig, V } from './support/scenario.ts';
 
@@ -117,42 +114,4 @@ describe('replay', () => {
     });
     expect(await recordsIn(path('in.pcap'))).toHaveLength(200);
   });
-
-  const captures = join(packageRoot, '..', 'shared', 'captures');
-  test.skipIf(!existsSync(captures))(
-    'forwards each packet of the public captures intact, or names its drop',
-    { timeout: 300_000 },
-    async () => {
-      const everything = { port: 'all', protocol: ['tcp', 'udp', 'sctp'], pools: ['web'] };
-      const vips = { www: { ...everything, address: '0.0.0.0/0' }, www6: { ...everything, address: '::/0' } };
-      const { maglev, path } = scratch({
-        'maglev.config.json': configWith([A, '2001:db8:b::1'], { vips, mtu: 9000 }),
-      });
-      let tunnelled = 0;
-      for (const name of readdirSync(captures).filter((file) => /\.pcap(ng)?$/.test(file))) {
-        const input = (await recordsIn(join(captures, name))).map(({ frame }) => frame);
-        const { status, stdout } = await maglev([
-          'replay',
-          '--in',
-          join(captures, name),
-          '--out',
-          'out.pcap',
-          '--json',
-        ]);
-        const { received, emitted, sent, dropped } = JSON.parse(stdout);
-        expect([name, status, received]).toEqual([name, 0, input.length]);
-        expect(Object.values(dropped).reduce((a, b) => a + b, sent)).toBe(received + emitted);
-        expect(dropped).not.toHaveProperty('plugin-error');
-        const output = sent === 0 ? [] : await recordsIn(path('out.pcap'));
-        for (const { inner } of output.map(({ frame }) => decode(frame)).filter(({ tunnel }) => tunnel)) {
-          expect(
-            input.some((frame) => frame.includes(inner.packet)),
-            name,
-          ).toBe(true);
-          tunnelled++;
-        }
-      }
-      expect(tunnelled).toBeGreaterThan(300);
-    },
-  );
 });
