@@ -32,7 +32,8 @@ function machine({ sudo = 'exit 1' } = {}) {
      fs.writeFileSync('dist/maglev.js', 'require("fs").appendFileSync(".calls", "maglev build\\\\n")');
      fs.appendFileSync('.calls', 'build\\n');`,
   );
-  tool('dpkg-query', 'cat .packages');
+  tool('dpkg-query', 'if [ $1 = -L ]; then cat .files/$2 2>/dev/null; else cat .packages; fi');
+  tool('systemctl', 'echo systemctl $* >>.calls');
   tool('sudo', sudo);
   tool(
     'npm',
@@ -71,10 +72,24 @@ test('the first run does every step, and later runs only what has changed', () =
   expect(setUp(AS_USER).calls).toEqual(['npm ci', 'build', 'maglev build']);
 });
 
+test('the services of new packages are disabled, even if the install fails, and no others are', () => {
+  const { write, tool, setUp } = machine();
+  write('.files/old', '/lib/systemd/system/old.service\n');
+  write('.files/systemd', '/lib/systemd/system/remote-fs.service\n');
+  write('.files/removed', '/usr/lib/systemd/system/a.socket\n/lib/systemd/system/a@.service\n/usr/bin/a\n');
+  write('.files/dependency', '/etc/init.d\n/etc/init.d/b\n/lib/systemd/system/c.service\n');
+  tool(
+    'apt-get',
+    `[ $1 = update ] || printf 'installed,%s,\\n' removed dependency systemd >>.packages; exit 100`,
+  );
+  const calls = ['a.socket', 'b', 'c.service'].map((unit) => `systemctl disable --quiet ${unit}`);
+  expect(setUp(AS_ROOT)).toMatchObject({ status: 1, calls });
+});
+
 test('a user who may not install packages gets the one command that does', () => {
   const { status, stderr, calls } = machine().setUp(AS_USER, '--test');
   expect([status, calls]).toEqual([1, []]);
-  expect(stderr).toMatch(/^ {2}sudo sh -c 'apt-get update.* apt-get install .* removed for-tests'$/m);
+  expect(stderr).toMatch(/^ {2}sudo sh scripts\/install-packages.sh removed for-tests$/m);
 });
 
 test('a user whose sudo needs no password installs through it', () => {

@@ -38,17 +38,15 @@ export function installSystemPackages(groups) {
   const wanted = listed(groups);
   const present = installed();
   if (!present) return say(`This system has no dpkg. It needs its own forms of: ${wanted.join(' ')}`);
-  const missing = wanted.filter((name) => !present.has(name)).join(' ');
-  if (!missing) return;
+  const missing = wanted.filter((name) => !present.has(name));
+  if (missing.length === 0) return;
 
-  // One unreachable source must not stop the install, hence the semicolon. Under SYSTEMD_OFFLINE, a package
-  // cannot start its service; unlike a policy-rc.d file, it leaves nothing behind when interrupted.
-  const install =
-    'apt-get update -qq; DEBIAN_FRONTEND=noninteractive SYSTEMD_OFFLINE=1 ' +
-    `apt-get install -qy --no-install-recommends -o DPkg::Lock::Timeout=300 ${missing}`;
+  const install = ['sh', 'scripts/install-packages.sh', ...missing];
   const asRoot = process.getuid() === 0 ? [] : ['sudo', '-n'];
   if (asRoot.length > 0 && spawnSync('sudo', ['-n', 'sh', '-c', 'true']).status !== 0) {
-    fail(`Some system packages are missing. Install them, then try again:\n\n  sudo sh -c '${install}'\n`);
+    fail(
+      `Some system packages are missing. In ${process.cwd()}, install them and try again:\n\n  sudo ${install.join(' ')}\n`,
+    );
   }
-  run(`Installing system packages: ${missing}`, [...asRoot, 'sh', '-c', install]);
+  run(`Installing system packages: ${missing.join(' ')}`, [...asRoot, ...install]);
 }
