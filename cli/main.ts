@@ -2,9 +2,11 @@
 import { Command } from 'commander';
 import { UserError } from '../core/errors.ts';
 import { version } from '../core/package-root.ts';
+import { backendSetupCommand } from './backend-setup.ts';
 import { buildCommand } from './build.ts';
 import { captureCommand } from './capture.ts';
 import { checkCommand } from './check.ts';
+import { doctorCommand } from './doctor.ts';
 import { drainCommand } from './drain.ts';
 import { endpointCommand } from './endpoint.ts';
 import { explainCommand } from './explain.ts';
@@ -36,6 +38,8 @@ const commands = [
   drainCommand,
   pushCommand,
   labCommand,
+  doctorCommand,
+  backendSetupCommand,
   endpointCommand,
   buildCommand,
   testCommand,

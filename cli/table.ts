@@ -1,34 +1,12 @@
 import { Command } from 'commander';
-import type { Member, Vip } from '../core/config/model.ts';
-import { UserError } from '../core/errors.ts';
+import type { Member } from '../core/config/model.ts';
 import { columns } from './columns.ts';
 import { configArgument, jsonOption } from './options.ts';
 
-/** Looks in every shard, since a VIP's table is the same in each. */
-async function findVip(path: string | undefined, name: string): Promise<Vip> {
-  const { prepareOffline, readSource, resolveSource } = await import('./load.ts');
-  const { show, suggestion } = await import('../core/config/wording.ts');
-  const source = await readSource(path);
-  const { config } = prepareOffline(() => resolveSource(source, undefined));
-  const vips = [
-    ...config.vips,
-    ...config.shards.flatMap((shard) => resolveSource(source, shard).config.vips),
-  ];
-  const vip = vips.find((each) => each.name === name);
-  if (vip) return vip;
-  const advice =
-    vips.length > 0
-      ? suggestion(
-          name,
-          vips.map((each) => each.name),
-        )
-      : 'The config has none';
-  throw new UserError(`${source.file}: no VIP named ${show(name)}. ${advice}`);
-}
-
 async function printTable(path: string | undefined, options: { vip: string; json?: boolean }): Promise<void> {
   const { lookupTable } = await import('../plugins/maglev/index.ts');
-  const vip = await findVip(path, options.vip);
+  const { findVip } = await import('./vips.ts');
+  const { vip } = await findVip(path, options.vip);
   const table = lookupTable(vip);
   const counts = new Map<Member | undefined, number>();
   for (const member of table) counts.set(member, (counts.get(member) ?? 0) + 1);

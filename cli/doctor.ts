@@ -1,0 +1,59 @@
+import { Command, Option } from 'commander';
+import type { Finding } from '../hosts/finding.ts';
+import { plural } from './columns.ts';
+import { configArgument, jsonOption, shardOption } from './options.ts';
+
+interface Flags {
+  readonly shard?: string;
+  readonly backend?: boolean;
+  readonly interface?: string;
+  readonly json?: boolean;
+}
+
+async function examine(path: string | undefined, flags: Flags): Promise<Finding[]> {
+  const { runHere } = await import('../hosts/network-view.ts');
+  if (flags.backend) {
+    const { loadVips } = await import('./vips.ts');
+    const { examineBackend } = await import('../hosts/backend-doctor.ts');
+    return examineBackend((await loadVips(path, flags.shard)).vips, runHere);
+  }
+  const { prepareOffline, readSource, resolveSource } = await import('./load.ts');
+  const { examineBalancer } = await import('../hosts/balancer-doctor.ts');
+  const source = await readSource(path);
+  const { config, queues } = prepareOffline(() => resolveSource(source, flags.shard));
+  const port =
+    flags.interface === undefined
+      ? config.port
+      : ({ kind: 'interface', interface: flags.interface } as const);
+  return examineBalancer({ ...config, port }, queues, runHere);
+}
+
+async function printFindings(path: string | undefined, flags: Flags): Promise<void> {
+  const { formatFindings } = await import('../hosts/finding.ts');
+  const findings = await examine(path, flags);
+  const [failures, warnings] = ['failure', 'warning'].map(
+    (wanted) => findings.filter(({ level }) => level === wanted).length,
+  );
+  process.stdout.write(
+    flags.json
+      ? `${JSON.stringify({ failures, warnings, findings })}\n`
+      : `${formatFindings(findings)}\n${plural(failures, 'failure')}, ${plural(warnings, 'warning')}.\n`,
+  );
+  if (failures > 0) process.exitCode = 1;
+}
+
+export const doctorCommand: Command = new Command('doctor')
+  .summary('check this host, and say how to mend what is wrong')
+  .description(
+    'Check this host as a balancer or as a backend, and print each problem with its fix. It changes no setting. Exits 1 if there is a failure; warnings do not count.',
+  )
+  .addArgument(configArgument())
+  .addOption(shardOption())
+  .option('--backend', 'check this host as a backend of each VIP that lists one of its addresses')
+  .addOption(
+    new Option('--interface <name>', "check this Linux interface in place of the config's port").conflicts(
+      'backend',
+    ),
+  )
+  .addOption(jsonOption())
+  .action(printFindings);

@@ -1,0 +1,148 @@
+// Whether a balancer's packets find their way out, and the kernel keeps out of it.
+import type { Address } from '../core/address.ts';
+import type { Config, Vip } from '../core/config/model.ts';
+import { show } from '../core/config/wording.ts';
+import { logTo } from '../core/log.ts';
+import { quote } from '../lab/host.ts';
+import { backendsOf, prefixesOf, unique } from '../lab/plan.ts';
+import { NextHops } from '../linux/next-hops.ts';
+import { encapOf } from './backend-needs.ts';
+import { type Finding, failure, ok, orOk, some, warning } from './finding.ts';
+import type { Device, NetworkView, Run } from './network-view.ts';
+
+/** Long enough for the kernel to ask a neighbour three times. */
+const RESOLVE_MILLISECONDS = 3000;
+
+/** The VIPs that have a health check through the tunnel. */
+export function tunnelChecked({ vips, pools }: Config): Vip[] {
+  const isChecked = (name: string): boolean =>
+    ((pools.get(name)?.pluginKeys.checks ?? []) as { tunnel?: boolean }[]).some(({ tunnel }) => tunnel);
+  return vips.filter(({ members }) => members.some((member) => member.pools.some(isChecked)));
+}
+
+export function checkSources(config: Config, { ifname, addr_info }: Device): readonly Finding[] {
+  const own = addr_info
+    .filter(({ scope }) => scope === 'global')
+    .map(({ family }) => (family === 'inet' ? 4 : 6));
+  const have = [...own, ...config.source.map(({ family }) => family)];
+  const missing = new Set(
+    backendsOf(config.vips).flatMap(({ family }) => (have.includes(family) ? [] : family)),
+  );
+  const problems = [...missing].map((family) => {
+    const message = `IPv${family} backends need an IPv${family} address for their tunnels to come from`;
+    return failure('source', message, `Add one to ${ifname}, or to the config's source`);
+  });
+  return orOk('source', 'tunnels have an address to come from', problems);
+}
+
+/** The kernel looks at its own addresses before any rule that could keep it off a VIP. */
+export function checkOwnVips(config: Config, { devices }: NetworkView): Finding[] {
+  const singles = new Set(config.vips.flatMap(prefixesOf).map(({ text }) => text));
+  return devices.flatMap(({ ifname, addr_info }) =>
+    addr_info
+      .filter(({ local, family }) => singles.has(`${local}/${family === 'inet' ? 32 : 128}`))
+      .map(({ local, prefixlen }) => {
+        const message = `this host holds the VIP ${local}, so its kernel also answers the packets that it sees for it`;
+        const advice = 'Have the router send the VIP here by a route, and remove the address';
+        return warning('vip', message, advice, `ip address del ${local}/${prefixlen} dev ${quote(ifname)}`);
+      }),
+  );
+}
+
+async function explainUnresolved(
+  run: Run,
+  name: string,
+  lost: readonly Address[],
+  isAll: boolean,
+): Promise<Finding> {
+  const [{ text, family }] = lost;
+  const { status, stdout } = await run(['ip', '-json', 'route', 'get', text]);
+  const route: { dev?: string; gateway?: string } = status === 0 ? JSON.parse(stdout)[0] : {};
+  const backends = some(lost.map((address) => address.text));
+  if (route.dev !== name) {
+    const example = `ip -${family} route add default via GATEWAY dev ${quote(name)}`;
+    return failure('gateway', `no route to ${backends} leaves by ${name}`, `Add one, such as "${example}"`);
+  }
+  const asking = family === 4 ? 'ARP' : 'neighbour discovery';
+  if (route.gateway) {
+    const message = `the gateway ${route.gateway} does not answer ${asking}, which cuts off ${backends}`;
+    return failure('gateway', message, `Check its address and the VLAN of ${name}, or set nextHopMac`);
+  }
+  // One backend that is switched off is a matter for the health checks.
+  const message = `no answer to ${asking} on ${name} from ${backends}`;
+  return (isAll ? failure : warning)('gateway', message, 'Check that they are up, and on that link');
+}
+
+/** Resolves next hops with the balancer's own code, which makes the kernel ask the neighbours. */
+export async function checkNextHops(run: Run, config: Config, name: string): Promise<readonly Finding[]> {
+  const direct = backendsOf(config.vips.filter((vip) => encapOf(vip) === 'l2'));
+  const wanted = config.nextHopMac ? direct : backendsOf(config.vips);
+  const nextHops = new NextHops(
+    name,
+    logTo(() => {}),
+  );
+  nextHops.want(wanted);
+  await nextHops.settled(RESOLVE_MILLISECONDS);
+  const lost = wanted.filter((address) => !nextHops.macFor(address));
+  const routed = direct.filter((address) => nextHops.macFor(address) && !nextHops.onLinkMac(address));
+  nextHops.close();
+
+  const problems: Finding[] = [];
+  for (const family of new Set(lost.map((address) => address.family))) {
+    const ofFamily = lost.filter((address) => address.family === family);
+    problems.push(await explainUnresolved(run, name, ofFamily, lost.length === wanted.length));
+  }
+  if (routed.length > 0) {
+    const message = `encap l2 cannot pass the gateway on the way to ${some(routed.map(({ text }) => text))}`;
+    problems.push(failure('gateway', message, `Put them on the link of ${name}, or use a tunnel`));
+  }
+  return orOk('gateway', `every backend has a next hop on ${name}`, problems);
+}
+
+/** Forwarded packets go round the filter. The answers to checks through the tunnel, from a VIP, do not. */
+export async function checkFilter(
+  run: Run,
+  config: Config,
+  view: NetworkView,
+  name: string,
+): Promise<Finding> {
+  const isStrict = view.effective(name, 'rp_filter') === 1;
+  const vips = isStrict ? unique(tunnelChecked(config).flatMap(prefixesOf)) : [];
+  for (const { address } of vips.filter((prefix) => prefix.address.family === 4)) {
+    const { status, stdout } = await run(['ip', '-json', 'route', 'get', address.text]);
+    if (status === 0 && JSON.parse(stdout)[0].dev === name) continue;
+    const message = `the strict filter on ${name} drops the answers to health checks from ${show(address.text)}`;
+    return failure(
+      'rp_filter',
+      message,
+      'Loosen it',
+      `sysctl -w ${quote(`net/ipv4/conf/${name}/rp_filter=2`)}`,
+    );
+  }
+  return ok('rp_filter', `it drops nothing that the balancer needs on ${name}`);
+}
+
+export function checkForwarding(
+  config: Config,
+  view: NetworkView,
+  name: string,
+  isGuarded: boolean,
+): readonly Finding[] {
+  const families = new Set(config.vips.flatMap(prefixesOf).map(({ address }) => address.family));
+  const problems = [...families].flatMap((family) => {
+    const scope = family === 4 ? name : 'all';
+    if (view.setting(family, scope, 'forwarding') === 0) return [];
+    const when = isGuarded
+      ? 'whenever the balancer is stopped'
+      : 'as the balancer lacks CAP_NET_ADMIN to stop it';
+    const message = `the kernel routes IPv${family} packets for VIPs back to the router, ${when}`;
+    const fix = `sysctl -w ${quote(`net/ipv${family}/conf/${scope}/forwarding=0`)}`;
+    return (isGuarded ? warning : failure)(
+      'forwarding',
+      message,
+      'Unless this host is also a router, turn that off',
+      fix,
+    );
+  });
+  return orOk('forwarding', 'the kernel does not route packets for VIPs', problems);
+}
