@@ -11,6 +11,7 @@ import { system } from '../linux/system.ts';
 import { runLab } from './lab.ts';
 import { readSource, resolveSource } from './load.ts';
 import { createLog } from './log.ts';
+import { notifyReady, reportReload } from './service-manager.ts';
 
 export interface RunOptions {
   readonly shard?: string;
@@ -57,9 +58,9 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   });
   control.provide(configLoader, loader);
   const started = balancer.start();
-  process.on('SIGHUP', () => void loader.reload());
+  process.on('SIGHUP', () => void loader.reload().then((outcome) => reportReload(outcome, log)));
   try {
-    await Promise.race([started, stopSignal]);
+    await Promise.race([started.then(() => notifyReady(log)), stopSignal]);
   } catch (error) {
     await balancer.stop();
     throw error;
