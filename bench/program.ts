@@ -65,6 +65,10 @@ export class Program {
     });
   }
 
+  get pid(): number {
+    return this.child.pid as number;
+  }
+
   send(line: string): void {
     this.child.stdin.write(`${line}\n`);
   }
@@ -97,7 +101,7 @@ export class Program {
 
   /** Resident memory in bytes, with any reserved huge pages. */
   residentBytes(): number {
-    const status = readFileSync(`/proc/${this.child.pid}/status`, 'utf8');
+    const status = readFileSync(`/proc/${this.pid}/status`, 'utf8');
     const fields = [...status.matchAll(/^(?:VmRSS|HugetlbPages):\s*(\d+) kB/gm)];
     return fields.reduce((sum, [, kilobytes]) => sum + 1024 * Number(kilobytes), 0);
   }
