@@ -3,6 +3,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { commandPath } from '../core/package-root.ts';
 import { createNetwork } from '../lab/namespace.ts';
+import { system } from '../linux/system.ts';
 import { decode, tcp, udp } from '../testing/index.ts';
 import { recordsIn, scratch, startRun } from './support/command.ts';
 import { UNPRIVILEGED } from './support/linux-remote.ts';
@@ -95,6 +96,18 @@ test('each packet thread serves its own queue, and sends what the pipeline in me
       frames.map((frame) => decode(frame).packet),
     );
   }
+});
+
+test('the packet thread is pinned to its CPU, and the controller keeps off it', async () => {
+  const allowed = system().getAffinity();
+  const { run } = await runLooping([segment(1)], [], { cpus: [allowed[0]] });
+  const maskOf = (task) =>
+    BigInt(
+      `0x${/Cpus_allowed:\s*(\S+)/.exec(readFileSync(`/proc/${run.child.pid}/task/${task}/status`, 'utf8'))[1].replaceAll(',', '')}`,
+    );
+  const own = 1n << BigInt(allowed[0]);
+  expect(readdirSync(`/proc/${run.child.pid}/task`).map(maskOf)).toContain(own);
+  expect(maskOf(run.child.pid) & own).toBe(allowed.length > 1 ? 0n : own);
 });
 
 test('packets cross rings to a thread with no queue, and back', async () => {

@@ -28,6 +28,14 @@ function chooseCpus({ cpus, file }: Config): readonly number[] {
   return cpus ?? allowed.slice(-1);
 }
 
+/** Keeps the calling thread off the packet threads' CPUs, if it has others, so that a reload stalls no packet. */
+function leaveCpus(cpus: readonly number[]): void {
+  const others = system()
+    .getAffinity()
+    .filter((cpu) => !cpus.includes(cpu));
+  if (others.length > 0) system().setAffinity(others);
+}
+
 /** A running balancer: the port, the packet threads and the controller. */
 export class Balancer {
   /** Resolves if it can forward no more. Call `stop` then. */
@@ -91,6 +99,7 @@ export class Balancer {
     this.look();
     this.started = true;
     await control.hooks.start.promise();
+    leaveCpus(cpus);
     const { shard, vips } = control.config;
     this.log.info('forwarding', { shard, cpus, vips: vips.length, hugePages: port.hugePages });
   }
