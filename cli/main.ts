@@ -12,6 +12,7 @@ import { endpointCommand } from './endpoint.ts';
 import { explainCommand } from './explain.ts';
 import { initCommand } from './init.ts';
 import { labCommand } from './lab.ts';
+import { probeCommand } from './probe.ts';
 import { pushCommand } from './push.ts';
 import { reloadCommand } from './reload.ts';
 import { replayCommand } from './replay.ts';
@@ -19,6 +20,7 @@ import { runCommand } from './run.ts';
 import { testCommand } from './run-tests.ts';
 import { statusCommand } from './status.ts';
 import { tableCommand } from './table.ts';
+import { traceCommand } from './trace.ts';
 
 const program = new Command('maglev')
   .description('The Maglev network load balancer as a programmable pipeline.')
@@ -32,7 +34,9 @@ const commands = [
   replayCommand,
   tableCommand,
   explainCommand,
+  traceCommand,
   captureCommand,
+  probeCommand,
   statusCommand,
   reloadCommand,
   drainCommand,

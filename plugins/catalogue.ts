@@ -11,11 +11,12 @@ import { maglev } from './maglev/index.ts';
 import { quic } from './quic/index.ts';
 import { steering } from './steering/index.ts';
 import { telemetry } from './telemetry/index.ts';
+import { tracer } from './tracer/index.ts';
 import { tunnels } from './tunnels/index.ts';
 import { vipMatch } from './vip-match/index.ts';
 
 /** The plugins that ship with the package. The standard ones are on unless a config disables them. */
 export const catalogue: Catalogue = {
   standard: [vipMatch, conntrack, maglev, fragments, tunnels, icmp, health, inspect],
-  optional: [admin, bgp, etcd, telemetry, quic, steering],
+  optional: [admin, bgp, etcd, telemetry, quic, steering, tracer],
 };

@@ -28,5 +28,6 @@ export { maglev } from './maglev/index.ts';
 export { quic } from './quic/index.ts';
 export { steering } from './steering/index.ts';
 export { telemetry } from './telemetry/index.ts';
+export { tracer } from './tracer/index.ts';
 export { tunnels } from './tunnels/index.ts';
 export { vipMatch } from './vip-match/index.ts';

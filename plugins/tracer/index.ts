@@ -1,0 +1,48 @@
+import { definePlugin } from '../../core/index.ts';
+import { allocateRing, Names, RecordRing } from '../inspect/index.ts';
+import { optionsSchema, readKey } from './options.ts';
+import { Reporter } from './reporter.ts';
+import { spotMarks } from './spotter.ts';
+
+/** Room for some 180 records. */
+const RING_WORDS = 2 ** 14;
+
+/** Reports what becomes of the marked packets that `maglev trace` sends. */
+export const tracer = definePlugin({
+  name: 'tracer',
+  options: optionsSchema,
+  reloadable: true,
+  control(controller, options): Int32Array[] {
+    const { hooks } = controller;
+    const names = new Names(controller, 'tracer');
+    const memory = Array.from({ length: controller.threads }, () => allocateRing(RING_WORDS));
+    const rings = memory.map((each) => new RecordRing(each));
+    let reporter: Reporter | undefined;
+
+    hooks.check.tap('tracer', (config, report) => {
+      const changed = (['key', 'keyFile'] as const).find(
+        (name) => controller.optionsIn(config)[name] !== options[name],
+      );
+      if (changed)
+        report.error(
+          [...controller.pathIn(config), changed],
+          'changing this needs a restart. Restart, or undo the change and reload',
+        );
+    });
+    // Only a balancer that runs gets here, so a replay of a marked packet sends nothing.
+    hooks.start.tapPromise('tracer', async () => {
+      const { recordSpan } = await import('./span.ts');
+      reporter = new Reporter(controller, names, readKey(options), recordSpan);
+    });
+    hooks.stop.tap('tracer', () => {
+      reporter?.close();
+      reporter = undefined;
+    });
+    controller.onMessage((_, thread) => {
+      for (let record = rings[thread].shift(); record; record = rings[thread].shift())
+        reporter?.report(record, thread);
+    });
+    return memory;
+  },
+  forward: (pipeline, _, memory) => spotMarks(pipeline, memory[pipeline.thread]),
+});

@@ -1,0 +1,77 @@
+// The packet thread's half: finds marked packets, and notes what the taps do with them.
+import { Flag, IpProtocol, NONE, type Pipeline, Stage } from '../../core/index.ts';
+import { Follower, RecordRing, Word } from '../inspect/index.ts';
+import { MarkedLength, MarkField, MarkMagic } from './wire.ts';
+
+/** A marked packet under an IPv6 header and a GRE header with every option. */
+const LONGEST_MARKED = MarkedLength.ipv6 + 40 + 16;
+/** Marks that a thread follows in a second, before any signature is checked. */
+export const MOST_A_SECOND = 1000;
+
+export function isTunnel(protocol: number): boolean {
+  return protocol === IpProtocol.gre || protocol === IpProtocol.ipv4 || protocol === IpProtocol.ipv6;
+}
+
+function hasPorts(protocol: number): boolean {
+  return protocol === IpProtocol.tcp || protocol === IpProtocol.udp || protocol === IpProtocol.sctp;
+}
+
+export function spotMarks(pipeline: Pipeline, memory: Int32Array): void {
+  const { batch, clock } = pipeline;
+  const { view, network, ipLength, family, protocol, flags } = batch;
+  const ring = new RecordRing(memory);
+  const marked = pipeline.counter('marked', 'Packets with a trace mark');
+  const skipped = pipeline.counter('skipped', 'Marked packets that were forwarded and not followed');
+  const budget = { second: 0, left: MOST_A_SECOND };
+
+  const follower = new Follower(pipeline, {
+    capacity: 64,
+    mostBytes: LONGEST_MARKED,
+    onEnd(words, at) {
+      // The controller needs to be woken, and only this allocates.
+      if (ring.push(words, at)) pipeline.send(0);
+      else skipped.add(1);
+    },
+  });
+  const turn = pipeline.observer((tap, first, end) => {
+    follower.observe(tap, first, end);
+    if (follower.isIdle) turn(false);
+  });
+
+  /** The mark ends the packet, and so it also ends a tunnel around it. An ICMP error may quote one too. */
+  function hasMark(i: number): boolean {
+    const length = ipLength[i];
+    const isBare =
+      length === (family[i] === 4 ? MarkedLength.ipv4 : MarkedLength.ipv6) && hasPorts(protocol[i]);
+    if (!isBare && !isTunnel(protocol[i])) return false;
+    const at = network[i] + length - MarkField.bytes;
+    return view.getInt32(at) === MarkMagic.high && view.getInt32(at + 4) === MarkMagic.low;
+  }
+
+  function follow(i: number): void {
+    // It gets a real flow's tracked backend, and neither makes nor refreshes an entry.
+    batch.flag(i, Flag.stray);
+    if (follower.follows(i)) return;
+    marked.add(1);
+    if (budget.second !== clock.seconds) budget.left = MOST_A_SECOND;
+    budget.second = clock.seconds;
+    const at = budget.left > 0 ? follower.follow(i, network[i], ipLength[i], LONGEST_MARKED) : NONE;
+    if (at === NONE) {
+      skipped.add(1);
+      return;
+    }
+    budget.left--;
+    follower.words[at + Word.tag] = flags[i];
+    turn(true);
+  }
+
+  // Before tunnels are opened, so that a trace shows one that is refused.
+  pipeline.hooks.rx.tap({ name: 'tracer', stage: Stage.parse + 10 }, () => {
+    if (batch.longest < MarkedLength.ipv4) return;
+    const { size } = batch;
+    for (let i = 0; i < size; i++) {
+      const isCandidate = (ipLength[i] - MarkedLength.ipv4) >>> 0 <= LONGEST_MARKED - MarkedLength.ipv4;
+      if (isCandidate && hasMark(i)) follow(i);
+    }
+  });
+}
