@@ -1,19 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { expect, it } from 'vitest';
 import { grouped, limits } from './limits.ts';
-import { resolveConfig } from './resolve.ts';
-import { parseConfigText } from './text.ts';
 
 const page = readFileSync(new URL('../../docs/configuration.md', import.meta.url), 'utf8');
-
-it('accepts the YAML configs in the manual', () => {
-  const examples = [...page.matchAll(/```yaml\n(.*?)```/gs)];
-  expect(examples.length).toBeGreaterThan(0);
-  for (const [, text] of examples) {
-    const source = { file: 'example', data: parseConfigText(text, 'yaml') };
-    expect(resolveConfig(source, { catalogue: { standard: [], optional: [] } }).warnings).toEqual([]);
-  }
-});
 
 it('states every limit in the manual', () => {
   const table = page.split('## Limits')[1].split('\n## ')[0];

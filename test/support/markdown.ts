@@ -1,0 +1,14 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { packageRoot } from '../../core/package-root.ts';
+
+/** The fenced blocks of a page. One that starts with a comment such as `// index.ts` is that file. */
+export function blocksOf(page: string) {
+  const text = readFileSync(join(packageRoot, page), 'utf8');
+  return [...text.matchAll(/^```(\w*)\n(.*?)^```$/gms)].map(({ 1: language, 2: code, index }) => ({
+    language,
+    code,
+    file: /^\/\/ ([\w.-]+\.ts)\n/.exec(code)?.[1],
+    place: `${page}:${text.slice(0, index).split('\n').length}`,
+  }));
+}
