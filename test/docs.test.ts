@@ -35,7 +35,9 @@ function configIn({ language, code, file }) {
 
 const examples = pages.flatMap((page) => {
   const blocks = blocksOf(page);
-  return blocks.map((block) => ({ ...block, blocks, config: configIn(block) })).filter(({ config }) => config);
+  return blocks
+    .map((block) => ({ ...block, blocks, config: configIn(block) }))
+    .filter(({ config }) => config);
 });
 
 /** A script's config as JSON would hold it, if it uses only our plugins. */
@@ -63,9 +65,12 @@ async function load(language, text, beside = []) {
 
 test('the pages have configs', () => expect(examples.length).toBeGreaterThan(15));
 
-test.each(examples)('the config at $place loads, and fits the schema', async ({ language, config, blocks }) => {
-  await load(language, config, blocks);
-});
+test.each(examples)(
+  'the config at $place loads, and fits the schema',
+  async ({ language, config, blocks }) => {
+    await load(language, config, blocks);
+  },
+);
 
 test('maglev init writes the same config in each format, and its commented lines work', async () => {
   for (const format of ['ts', 'yaml', 'json']) {
@@ -80,8 +85,17 @@ test('maglev init writes the same config in each format, and its commented lines
 
 test("the install page lists the system packages that the set-up's own list has", () => {
   const list = readFileSync(join(packageRoot, 'scripts/system-packages.txt'), 'utf8');
-  const wanted = list.split('[run]')[1].split('[test]')[0].match(/^[a-z][\w+.-]*/gm);
-  expect(blocksOf('docs/install.md')[0].code.trim().split(/[\s\\]+/).slice(3).sort()).toEqual(wanted.sort());
+  const wanted = list
+    .split('[run]')[1]
+    .split('[test]')[0]
+    .match(/^[a-z][\w+.-]*/gm);
+  expect(
+    blocksOf('docs/install.md')[0]
+      .code.trim()
+      .split(/[\s\\]+/)
+      .slice(3)
+      .sort(),
+  ).toEqual(wanted.sort());
 });
 
 describe('the JSON Schema', () => {

@@ -62,7 +62,9 @@ async function followTutorial({ run, write }) {
 }
 
 test('the tarball holds the types, the schema and every C source, and no tests', async () => {
-  const files = (await shell('tar -tzf "$1"', scratch, { args: [tarball] })).replaceAll('package/', '').split('\n');
+  const files = (await shell('tar -tzf "$1"', scratch, { args: [tarball] }))
+    .replaceAll('package/', '')
+    .split('\n');
   const sources = (await shell("git ls-files '*.[ch]' ':!bench' ':!test'", repository)).trim().split('\n');
   expect(files).toEqual(expect.arrayContaining([...sources, 'dist/types/index.d.ts', 'dist/schema.json']));
   expect(files.filter((file) => /\.test\.|^(test|bench)\/|fixtures|test-support/.test(file))).toEqual([]);
@@ -104,13 +106,18 @@ describe('from the tarball into a folder, with install scripts off', () => {
        cp low-ports/index.test.ts app`,
     );
     expect(await site.run('maglev test', 'app')).toMatch(/pass 1\n/);
-    await expect(site.run('maglev check wrong.ts', 'app')).rejects.toThrow('Did you mean "below"? (plugin "low-ports")');
+    await expect(site.run('maglev check wrong.ts', 'app')).rejects.toThrow(
+      'Did you mean "below"? (plugin "low-ports")',
+    );
   });
 
   test("the packed types know the plugins' keys, and catch misspellings", async () => {
     await site.run('maglev init --plugin typed && cp node_modules/maglev-lb/examples/*.ts typed');
     // This project has an entry point to itself, so that no other can bring the types.
-    site.write('typed/alone.json', '{ "extends": "./tsconfig.json", "compilerOptions": { "skipLibCheck": false }, "files": ["keys.ts"] }');
+    site.write(
+      'typed/alone.json',
+      '{ "extends": "./tsconfig.json", "compilerOptions": { "skipLibCheck": false }, "files": ["keys.ts"] }',
+    );
     site.write(
       'typed/keys.ts',
       `import { defineConfig, definePlugin, z } from 'maglev-lb';
@@ -137,7 +144,8 @@ describe('from the tarball into a folder, with install scripts off', () => {
          },
        });`,
     );
-    for (const { file, code } of blocksOf('docs/writing-a-stage.md')) if (file) site.write(`typed/${file}`, code);
+    for (const { file, code } of blocksOf('docs/writing-a-stage.md'))
+      if (file) site.write(`typed/${file}`, code);
     site.write(
       'typed/options.ts',
       `import { conntrack } from 'maglev-lb/plugins';
@@ -145,7 +153,7 @@ describe('from the tarball into a folder, with install scripts off', () => {
        // @ts-expect-error
        conntrack({ capcity: 1 });`,
     );
-    expect(await site.run('"$1" -p alone.json && "$1" -p .', 'typed', [TSC])).toBe('');
+    expect(await site.run('"$1" -p alone.json && "$1" -p . --declaration', 'typed', [TSC])).toBe('');
   });
 
   test('maglev init points an editor at the schema, and never overwrites', async () => {

@@ -7,7 +7,9 @@ import { packageRoot } from '../../core/package-root.ts';
 
 /** Runs a shell script as a user would: not under our own npm script, and with `path` first on the PATH. */
 export function shell(script: string, cwd: string, { path = [] as string[], args = [] as string[] } = {}) {
-  const inherited = Object.entries(process.env).filter(([name]) => !/^(npm_(?!config_registry)|INIT_CWD|GIT_)/.test(name));
+  const inherited = Object.entries(process.env).filter(
+    ([name]) => !/^(npm_(?!config_registry)|INIT_CWD|GIT_)/.test(name),
+  );
   const folders = process.env.PATH.split(delimiter).filter((folder) => !folder.includes('node_modules'));
   const env = {
     ...Object.fromEntries(inherited),
@@ -18,10 +20,15 @@ export function shell(script: string, cwd: string, { path = [] as string[], args
     npm_config_loglevel: 'error',
   };
   return new Promise((resolve, reject) => {
-    execFile('sh', ['-ec', script, 'sh', ...args], { cwd, env, maxBuffer: 2 ** 26 }, (error, stdout, stderr) => {
-      if (error) reject(new Error(`${script}\nended with ${error.code}:\n${stdout}${stderr.slice(-4000)}`));
-      else resolve(stdout);
-    });
+    execFile(
+      'sh',
+      ['-ec', script, 'sh', ...args],
+      { cwd, env, maxBuffer: 2 ** 26 },
+      (error, stdout, stderr) => {
+        if (error) reject(new Error(`${script}\nended with ${error.code}:\n${stdout}${stderr.slice(-4000)}`));
+        else resolve(stdout);
+      },
+    );
   });
 }
 
