@@ -1,8 +1,9 @@
 // What `maglev check` prints.
-import { describeAddress, describeService } from '../core/config/describe.ts';
+
 import type { Config, Vip } from '../core/config/model.ts';
 import type { Control } from '../core/control/control.ts';
 import { Simulation } from '../core/offline/simulation.ts';
+import { describeAddress, describeService } from '../plugins/admin/describe.ts';
 import { columns, plural } from './columns.ts';
 
 const MOST_VIPS_LISTED = 50;

@@ -16,10 +16,9 @@ export {
   type PoolKeys,
   type VipKeys,
 } from './config/define.ts';
-export { describeAddress, describeService } from './config/describe.ts';
 export { readNamedFile } from './config/file.ts';
 export { type ConfigKey, configKey } from './config/key.ts';
-export { limits as configLimits } from './config/limits.ts';
+export { MAX_CONFIG_BYTES } from './config/limits.ts';
 export type {
   Backend,
   Config,
@@ -51,10 +50,9 @@ export {
   Ipv4Field,
   Ipv6Field,
   TcpFlag,
-  TTL,
 } from './forward/wire.ts';
 export { defineKey, type Key } from './key.ts';
 export type { Log, LogFields } from './log.ts';
-export { packageRoot, version } from './package-root.ts';
-export { definePlugin, type Plugin } from './plugin.ts';
+export { version } from './package-root.ts';
+export { definePlugin, type Plugin, type PluginFactory } from './plugin.ts';
 export { buildPrefixSet, type PrefixSet, prefixSetHas } from './prefix-set.ts';

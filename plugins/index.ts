@@ -8,7 +8,7 @@ export {
 } from './admin/index.ts';
 export { type BgpPeerStatus, type BgpStatus, bgp, bgpStatus } from './bgp/index.ts';
 export { conntrack, type Flow, type FlowTables, flowTables, type TrackedFlow } from './conntrack/index.ts';
-export { type EtcdStatus, etcd, etcdStatus } from './etcd/index.ts';
+export { etcd } from './etcd/index.ts';
 export { fragments } from './fragments/index.ts';
 export {
   type BackendHealth,
@@ -29,5 +29,5 @@ export { quic } from './quic/index.ts';
 export { steering } from './steering/index.ts';
 export { telemetry } from './telemetry/index.ts';
 export { tracer } from './tracer/index.ts';
-export { tunnels } from './tunnels/index.ts';
+export { tunnelSources, tunnels } from './tunnels/index.ts';
 export { vipMatch } from './vip-match/index.ts';

@@ -32,3 +32,6 @@ export const limits = {
 export function grouped(count: number): string {
   return String(count).replace(/\B(?=(\d{3})+$)/g, ',');
 }
+
+/** The largest config, as a file or as text. */
+export const MAX_CONFIG_BYTES: number = limits.configBytes;

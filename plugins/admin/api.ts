@@ -3,8 +3,8 @@ import { pipeline } from 'node:stream/promises';
 import {
   type ConfigOutcome,
   type Controller,
-  configLimits,
   configLoader,
+  MAX_CONFIG_BYTES,
   schemas,
   z,
 } from '../../core/index.ts';
@@ -19,7 +19,7 @@ import { ready, StatusReader } from './status.ts';
 import { drainedSchema, statusSchema, vipDetailSchema } from './status-schema.ts';
 
 const limit = schemas
-  .integer(0, configLimits.backends)
+  .integer(0, 1_000_000)
   .default(1000)
   .describe('The most backends to list: 1,000 by default');
 const statusQuery = z.strictObject({ limit });
@@ -152,7 +152,7 @@ function configRoutes(controller: Controller): AdminRoute[] {
       async handle(request) {
         if (controller.find(etcdStatus))
           throw new HttpError(409, 'this balancer follows etcd. Push the config there');
-        const text = await request.bytes(configLimits.configBytes);
+        const text = await request.bytes(MAX_CONFIG_BYTES);
         return answer(await loader().apply(text, { origin: 'pushed config' }));
       },
     },

@@ -1,7 +1,5 @@
-// Serves the dashboard's files, which the build puts in dist/dashboard.
+// Serves the dashboard's files, which the build puts in dist/dashboard, beside this code.
 import { readFile } from 'node:fs/promises';
-import { join } from 'node:path';
-import { packageRoot } from '../../core/index.ts';
 import type { AdminRoute } from './routes.ts';
 
 const FILES = [
@@ -21,7 +19,7 @@ export function dashboardRoutes(): AdminRoute[] {
       token: false,
       openapi: { summary },
       async handle(request) {
-        bytes ??= await readFile(join(packageRoot, 'dist', 'dashboard', file));
+        bytes ??= await readFile(new URL(`dashboard/${file}`, import.meta.url));
         request.stream(`${type}; charset=utf-8`).write(bytes);
       },
     };

@@ -4,8 +4,6 @@ import {
   type Backend,
   type Controller,
   configLoader,
-  describeAddress,
-  describeService,
   type Plan,
   type PlannedVip,
   portStatus,
@@ -16,6 +14,7 @@ import { bgpStatus } from '../bgp/index.ts';
 import { etcdStatus } from '../etcd/index.ts';
 import { healthStatus } from '../health/index.ts';
 import { backendsIn, backendTraffic, servingCount } from '../telemetry/index.ts';
+import { describeAddress, describeService } from './describe.ts';
 import type { Drains } from './drains.ts';
 import { HttpError } from './routes.ts';
 import type { BackendStatus, Status, VipDetail, VipStatus } from './status-schema.ts';

@@ -1,7 +1,7 @@
 // The key's value: JSON or YAML, which may be gzipped to fit in etcd's 1.5 MiB.
 import { promisify } from 'node:util';
 import { gunzip, gzipSync } from 'node:zlib';
-import { configLimits } from '../../core/index.ts';
+import { MAX_CONFIG_BYTES } from '../../core/index.ts';
 
 const LARGEST_PLAIN = 2 ** 20;
 
@@ -12,5 +12,5 @@ export function pack(text: string): Buffer {
 /** What will not unpack stays as it is, and is then refused as a config like any other bad value. */
 export async function unpack(value: Buffer): Promise<Buffer> {
   if (value[0] !== 0x1f || value[1] !== 0x8b) return value;
-  return promisify(gunzip)(value, { maxOutputLength: configLimits.configBytes }).catch(() => value);
+  return promisify(gunzip)(value, { maxOutputLength: MAX_CONFIG_BYTES }).catch(() => value);
 }

@@ -7,8 +7,10 @@ import {
   Ipv4Field,
   Ipv6Field,
   onesSum,
-  TTL,
 } from '../../core/index.ts';
+
+/** The hop limit of the messages that this plugin writes. */
+const TTL = 64;
 
 export enum IcmpField {
   type = 0,
