@@ -1,6 +1,6 @@
 import { renameSync, writeFileSync } from 'node:fs';
 import { compileNative } from '../linux/compile.ts';
-import type { Program } from './program.ts';
+import { after, type Program } from './program.ts';
 import { configOf, type Scenario } from './scenarios.ts';
 
 /** Where a forwarder is to run. */
@@ -66,11 +66,11 @@ function writeConfig({ scenario, cpu, vdev, prefix }: Seat, weight?: number): st
 }
 
 /** `maglev run`, from the given build of the command. */
-export function maglev(name: string, commandPath: string, flags: readonly string[] = []): Forwarder {
+export function maglev(name: string, commandPath: string): Forwarder {
   return {
     name,
     returns: 'gre',
-    command: (seat) => [process.execPath, commandPath, 'run', writeConfig(seat), ...flags],
+    command: (seat) => after('ip link set lo up', [process.execPath, commandPath, 'run', writeConfig(seat)]),
     reload(seat, program, weight) {
       writeConfig(seat, weight);
       program.signal('SIGHUP');

@@ -3,7 +3,7 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { commandPath } from '../core/package-root.ts';
-import { Program } from './program.ts';
+import { after, Program } from './program.ts';
 import { configOf, scenario } from './scenarios.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
 
@@ -20,7 +20,7 @@ function cpuSeconds(pid: number): number {
 
 const memif = `net_memif0,role=server,socket=${folder}/memif.sock,socket-abstract=no`;
 const config = JSON.parse(configOf(scenario('idle'), memif, chooseCpus().forwarder));
-const VETH = 'ip link add eth0 up type veth peer name peer0 && ip link set peer0 up && exec "$@"';
+const VETH = 'ip link add eth0 up type veth peer name peer0 && ip link set peer0 up';
 
 for (const [name, port] of [
   ['memif', config.port],
@@ -29,7 +29,7 @@ for (const [name, port] of [
   const path = join(folder, `${name}.json`);
   writeFileSync(path, JSON.stringify({ ...config, port }));
   // A program has a network of its own, so these links lead nowhere.
-  const program = new Program(name, ['sh', '-c', VETH, 'sh', process.execPath, commandPath, 'run', path]);
+  const program = new Program(name, after(VETH, [process.execPath, commandPath, 'run', path]));
   await program.next(({ msg }) => msg === 'forwarding');
   await setTimeout(1000 * SETTLE_SECONDS);
   const before = cpuSeconds(program.pid);

@@ -25,6 +25,11 @@ function isolated(command: readonly string[]): string[] {
   return [...isolation, 'setpriv', '--pdeathsig', 'KILL', ...command];
 }
 
+/** Runs a line of shell in the command's own namespaces, and then becomes the command. */
+export function after(setUp: string, command: readonly string[]): string[] {
+  return ['sh', '-c', `${setUp} && exec "$@"`, 'sh', ...command];
+}
+
 function parse(line: string): Message | undefined {
   try {
     return line.startsWith('{') ? (JSON.parse(line) as Message) : undefined;

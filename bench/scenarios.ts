@@ -27,6 +27,17 @@ function idlePlugin(name: string): string {
   return `definePlugin({ name: '${name}', forward: ({ hooks }) => hooks.classify.tap('${name}', () => {}) })()`;
 }
 
+/** The tracer, and the admin server with a scraper. The scraper's own work counts against the balancer. */
+const OBSERVERS = [
+  "{ use: 'tracer', options: { receivers: ['127.0.0.1'] } }",
+  "{ use: 'admin', options: { listen: '127.0.0.1:9464' } }",
+  `definePlugin({ name: 'scraper', control: ({ hooks }) => hooks.start.tap('scraper', () => setInterval(() => {
+    require('node:http').get('http://127.0.0.1:9464/metrics', (answer) => {
+      if (answer.resume().statusCode !== 200) throw new Error('The scrape failed');
+    });
+  }, 1000)) })()`,
+];
+
 export const DEFAULT_SCENARIOS: readonly Scenario[] = [
   scenario('1-flow', { flows: 1 }),
   scenario('1k-flows'),
@@ -42,6 +53,7 @@ export const SCENARIOS: readonly Scenario[] = [
   scenario('100k-flows', { flows: 100_000 }),
   scenario('5-plugins', { plugins: ['a', 'b', 'c', 'd', 'e'].map((letter) => idlePlugin(`idle-${letter}`)) }),
   scenario('tracer', { plugins: ["{ use: 'tracer', options: { receivers: '127.0.0.1' } }"] }),
+  scenario('observed', { plugins: OBSERVERS }),
   scenario('reloads', { reloads: true }),
 ];
 

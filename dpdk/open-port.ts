@@ -24,7 +24,7 @@ export interface PortRequest {
   readonly cpu: number;
 }
 
-function freeHugeMegabytes(): number {
+export function freeHugeMegabytes(): number {
   try {
     return readdirSync(HUGE_PAGES).reduce((sum, folder) => {
       const pages = Number(readFileSync(`${HUGE_PAGES}/${folder}/free_hugepages`, 'utf8'));
