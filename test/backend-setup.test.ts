@@ -3,7 +3,7 @@ import { execFile } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { loadVips } from '../cli/vips.ts';
 import { commandPath } from '../core/package-root.ts';
 import { examineBackend } from '../hosts/backend-doctor.ts';
@@ -11,6 +11,9 @@ import { quote } from '../lab/host.ts';
 import { type Lab, startLab } from '../lab/lab.ts';
 import { folder, url, writeConfig } from './lab-support.ts';
 import { bootGuest } from './support/guest.ts';
+
+// A busy machine slows the guest far more than it slows a process.
+vi.setConfig({ testTimeout: 300_000, hookTimeout: 300_000 });
 
 const BACKENDS = ['198.51.100.1', '2001:db8:b::1'];
 const UPLOAD = 20_000;
@@ -71,16 +74,9 @@ beforeAll(async () => {
     'link set tap0 mtu 1600 master lan1 up',
     ...BACKENDS.map((address) => `route replace ${address} dev lan1`),
   );
-  const print = async () => {
-    for (const name of Object.keys(VIPS)) {
-      const command = [commandPath, 'backend-setup', config, '--vip', name];
-      scripts[name] = (await promisify(execFile)(process.execPath, command)).stdout;
-    }
-  };
-  const boot = async () => {
-    const { gateway } = lab.clusters[0];
-    guest = await bootGuest(lab.router, 'tap0', folder);
-    await guest(`
+  const { gateway } = lab.clusters[0];
+  [guest] = await Promise.all([bootGuest(lab.router, 'tap0', folder), lab.balancers[0].start()]);
+  await guest(`
       sysctl -w net.ipv4.conf.all.rp_filter=1 net.ipv4.conf.default.rp_filter=1 net.ipv6.conf.vec0.accept_dad=0
       ip -batch - <<END
         link set lo up
@@ -90,11 +86,16 @@ beforeAll(async () => {
         route add default via ${gateway[4]} dev vec0 onlink
         route add default via ${gateway[6]} dev vec0 onlink\nEND
       perl -e '${SERVER}'`);
-    await lab.balancers[0].start();
-  };
-  await Promise.all([print(), boot()]);
 });
 afterAll(() => lab?.close());
+
+async function print(names: string[]) {
+  const one = async (name: string) => {
+    const command = [commandPath, 'backend-setup', config, '--vip', name];
+    scripts[name] = (await promisify(execFile)(process.execPath, command)).stdout;
+  };
+  await Promise.all(names.map(one));
+}
 
 /** With this many connections to an address, both of the guest's families get some. */
 async function expectServed(addresses: string[], count = 20) {
@@ -114,7 +115,7 @@ const received = async () =>
 
 test.each(CASES)("the kernel's own $encap serves each family over each family", async (given) => {
   // No case may lean on what the one before it set up.
-  await guest('modprobe -r ip6_gre ip_gre ipip sit ip6_tunnel');
+  await Promise.all([guest('modprobe -r ip6_gre ip_gre ipip sit ip6_tunnel'), print(given.names)]);
   for (const [i, name] of given.names.entries()) {
     const before = await received();
     expect(await guest(scripts[name])).toBe('');
@@ -137,6 +138,7 @@ test("a suffix VIP leaves the group's other addresses to other hosts", async () 
 
 test('a layer-2 backend serves, and answers neither ARP nor NDP for the VIP', async () => {
   const addresses = [VIPS[ODD_NAME].address, VIPS.direct6.address];
+  await print([ODD_NAME, 'direct6']);
   await guest(scripts[ODD_NAME] + scripts.direct6);
   await expectServed(addresses, 4);
   const { host } = lab.balancers[0];

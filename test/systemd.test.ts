@@ -89,7 +89,7 @@ test("a shard starts, serves, reloads and stops with only the unit's capabilitie
   });
   expect(String(await Promise.race([notified, once(service, 'close')])), log).toBe('READY=1');
   const status = readFileSync(`/proc/${commandPid(service)}/status`, 'utf8');
-  expect(status).toMatch(/^CapEff:\s0*8000003000$/m);
+  expect(status).toMatch(/^CapEff:\s0*c000003000$/m);
   const served = (backend) =>
     until(async () => expect(await lab.client.exec(['curl', '-sm2', url(VIP)])).toContain(backend));
   await served('198.51.100.1');

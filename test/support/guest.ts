@@ -3,6 +3,7 @@ import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import type { Host } from '../../lab/host.ts';
+import { system } from '../../linux/system.ts';
 
 /** It sees the machine's files but can write only to its own folder, where it finds scripts by number. */
 const init = (folder: string) => `#!/bin/sh
@@ -22,7 +23,9 @@ export async function bootGuest(host: Host, tap: string, parent: string) {
   // Each device found at boot starts a process, so the legacy terminals would take seconds.
   const options = 'mem=128M rootfstype=hostfs ro quiet pty.legacy_count=0 con=null con0=fd:0,fd:1'.split(' ');
   const own = [`init=${folder}/init`, `uml_dir=${folder}`, `vec0:transport=tap,ifname=${tap},mtu=1600,gro=0`];
-  const child = host.spawn(['linux.uml', ...options, ...own], { env: { TMPDIR: folder } });
+  // Every system call of the guest passes between two processes, which is quickest on one CPU.
+  const pinned = ['taskset', '-c', String(system().getAffinity()[0])];
+  const child = host.spawn([...pinned, 'linux.uml', ...options, ...own], { env: { TMPDIR: folder } });
   let said = '';
   const waiting = new Map<number, (status: number) => void>();
   child.stderr.on('data', (text) => {
