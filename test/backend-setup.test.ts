@@ -118,6 +118,7 @@ test.each(CASES)("the kernel's own $encap serves each family over each family", 
   await Promise.all([guest('modprobe -r ip6_gre ip_gre ipip sit ip6_tunnel'), print(given.names)]);
   for (const [i, name] of given.names.entries()) {
     const before = await received();
+    if (i === 0) expect(Object.keys(before).sort()).toEqual(['lo', 'vec0']);
     expect(await guest(scripts[name])).toBe('');
     await expectServed([given.addresses[i]]);
     const after = await received();

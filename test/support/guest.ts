@@ -8,7 +8,8 @@ import { system } from '../../linux/system.ts';
 /** It sees the machine's files but can write only to its own folder, where it finds scripts by number. */
 const init = (folder: string) => `#!/bin/sh
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin MODPROBE_OPTIONS='-d /run'
-mount -nt proc proc /proc; echo >/proc/sys/kernel/hotplug; mount -nt tmpfs run /run
+mount -nt proc proc /proc; echo >/proc/sys/kernel/hotplug
+mount -nt sysfs sys /sys; mount -nt tmpfs run /run
 mkdir /run/lib /run/shared; ln -s /usr/lib/uml/modules /run/lib/modules
 mount -nt hostfs none /run/shared -o ${folder}; cd /run/shared
 modprobe ipv6
