@@ -6,7 +6,7 @@ import { readNamedFile } from '../core/config/file.ts';
 import { findConfigFile } from '../core/config/load.ts';
 import { ConfigError } from '../core/config/problems.ts';
 import { oneLine } from '../core/config/wording.ts';
-import { UserError } from '../core/errors.ts';
+import { messageOf, UserError } from '../core/errors.ts';
 import {
   type AdminOptions,
   DEFAULT_LISTEN,
@@ -145,6 +145,16 @@ async function optionsInConfig(path: string, shard: string | undefined): Promise
   return plugins.find(({ definition }) => definition.name === 'admin')?.options as AdminOptions | undefined;
 }
 
+/** A user who may not read the token's file can still use the routes that need none. */
+function tokenIfReadable(options: AdminOptions): string | undefined {
+  try {
+    return readToken(options);
+  } catch (error) {
+    process.stderr.write(`warning: ${messageOf(error)}\n`);
+    return undefined;
+  }
+}
+
 function parseUrl(given: string): URL {
   const address = given.trim().replace(/^(\d+)$/, '127.0.0.1:$1');
   const whole = address.includes('://') ? address : `http://${address}`;
@@ -165,7 +175,7 @@ export async function adminClient(flags: AdminFlags): Promise<AdminClient> {
   const ca = flags.ca ?? (process.env.MAGLEV_ADMIN_CA || options?.tls?.certFile);
   return new AdminClient(
     parseUrl(address ?? own ?? DEFAULT_LISTEN),
-    readToken(flags) ?? (options && readToken(options)),
+    readToken(flags) ?? (options && tokenIfReadable(options)),
     ca === undefined ? undefined : readNamedFile(ca, 'certificate'),
   );
 }

@@ -25,6 +25,12 @@ test('the dashboard shows a live balancer with 1,000 VIPs, keeps names as text, 
   await page.click('#vips button:last-child');
   expect(await page.text('#vips')).toContain('11–20 of 1,000');
 
+  await page.click('#explain button');
+  await until(async () => expect(await page.text('#answer')).toContain('forwarded to backend'));
+  await page.type('[name=from]', 'nowhere');
+  await page.click('#explain button');
+  await until(async () => expect(await page.text('#answer')).toMatch(/^from: .*not an IP address/));
+
   await page.type('#filter', 'ONERROR');
   await page.click('#vips a');
   await until(async () => expect(await page.text('#backends h2')).toBe(`Backends of ${MARKUP}`));
