@@ -1,4 +1,4 @@
-// Measures the CPU that health checks take: `npm run bench:health`.
+// Measures the CPU that health checks take: `npm run bench -- health`.
 // It runs itself in three roles: the report, a controller in a network of its own, and that one's backends.
 import { fork } from 'node:child_process';
 import { once } from 'node:events';

@@ -52,7 +52,6 @@ export const SCENARIOS: readonly Scenario[] = [
   scenario('10k-vips', { flows: 100_000, vips: 10_000 }),
   scenario('100k-flows', { flows: 100_000 }),
   scenario('5-plugins', { plugins: ['a', 'b', 'c', 'd', 'e'].map((letter) => idlePlugin(`idle-${letter}`)) }),
-  scenario('tracer', { plugins: ["{ use: 'tracer', options: { receivers: '127.0.0.1' } }"] }),
   scenario('observed', { plugins: OBSERVERS }),
   scenario('reloads', { reloads: true }),
 ];
