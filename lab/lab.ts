@@ -38,6 +38,7 @@ import {
 } from './plan.ts';
 import { planService } from './service.ts';
 import { compileSetnsAddon } from './setns.ts';
+import { FIRST_SWITCH, LabSwitch, switchesOf } from './switch.ts';
 import { merge, Topology, vipRoute } from './topology.ts';
 
 export interface LabCluster {
@@ -68,6 +69,8 @@ export class Lab {
   /** Those of all clusters, on hosts `lb1`, `lb2` and so on. */
   readonly balancers: LabBalancer[] = [];
   readonly backends: LabBackend[] = [];
+  /** Those that the offload plugin names, on hosts `sw1`, `sw2` and so on. */
+  readonly switches: LabSwitch[] = [];
   /** The names of the parts that `grow` has built. */
   private readonly built = new Set<string>();
   private readonly agents: Agent[] = [];
@@ -156,9 +159,11 @@ export class Lab {
       this.clusters.push(cluster);
       this.pending.push(this.topology.lan(cluster.number, loaded[i][0].config.nextHopMac));
       for (const balancer of loaded[i]) this.planBalancer(cluster, balancer);
+      this.planSwitches(cluster, loaded[i][0].config);
     }
     await this.grow();
     await startBird(this.network, this.router, this.clusters);
+    await Promise.all(this.switches.map((one) => one.start()));
     if (this.options.start !== false) await Promise.all(this.balancers.map((balancer) => balancer.start()));
   }
 
@@ -184,6 +189,18 @@ export class Lab {
     cluster.balancers.push(balancer);
     this.pending.push(this.topology.balancer(host, cluster.number, position, config.cpus?.length ?? 1));
     return balancer;
+  }
+
+  private planSwitches(cluster: LabCluster, config: Config): void {
+    const { network, router, topology } = this;
+    for (const options of switchesOf(config)) {
+      const index = this.switches.length;
+      const host = network.host(`sw${index + 1}`);
+      const address = topology.balancerAddress(cluster.number, FIRST_SWITCH + index);
+      const mtu = topology.mtus.balancers;
+      this.switches.push(new LabSwitch({ network, router, cluster, host, index, address, mtu, options }));
+      this.pending.push(this.switches[index].changes());
+    }
   }
 
   private planOnce(name: string, plan: () => Changes): void {
@@ -225,6 +242,9 @@ export class Lab {
       const isTaken = this.built.has(`backend ${source.text}`) || vips.includes(hostPrefix(source).text);
       if (isTaken) continue;
       this.planOnce(`source ${source.text}`, () => this.topology.source(host, cluster.number, own, source));
+    }
+    for (const one of this.switches.filter(({ setup }) => setup.cluster === cluster)) {
+      this.planOnce(`${host.name} ${one.host.name}`, () => one.routesFrom(host));
     }
     const direct = config.vips.filter((vip) => cluster.options.onLink || vip.pluginKeys.encap === 'l2');
     for (const address of backendsOf(direct)) {
@@ -277,8 +297,13 @@ function loadCluster(cluster: ClusterOptions): Promise<Loaded[]> {
 
 /** Builds a lab, and resolves when its backends serve and its balancers forward. */
 export async function startLab(options: LabOptions): Promise<Lab> {
-  const clusters = options.clusters ?? [options];
-  const loaded = await Promise.all(clusters.map(loadCluster));
+  const asked = options.clusters ?? [options];
+  const loaded = await Promise.all(asked.map(loadCluster));
+  // Switches announce their routes by BGP.
+  const clusters = asked.map((cluster, i) => ({
+    ...cluster,
+    bgp: cluster.bgp || switchesOf(loaded[i][0].config).length > 0,
+  }));
   const configs = loaded.flat().map(({ config }) => config);
   checkCount(configs.length);
   checkBuildable(configs);

@@ -74,7 +74,7 @@ export class Topology {
   constructor(
     network: Network,
     readonly plan: AddressPlan,
-    private readonly mtus: Mtus,
+    readonly mtus: Mtus,
   ) {
     this.client = network.host('client');
     this.router = network.host('router');

@@ -8,6 +8,7 @@ import { health } from './health/index.ts';
 import { icmp } from './icmp/index.ts';
 import { inspect } from './inspect/index.ts';
 import { maglev } from './maglev/index.ts';
+import { offload } from './offload/index.ts';
 import { quic } from './quic/index.ts';
 import { steering } from './steering/index.ts';
 import { telemetry } from './telemetry/index.ts';
@@ -18,5 +19,5 @@ import { vipMatch } from './vip-match/index.ts';
 /** The plugins that ship with the package. The standard ones are on unless a config disables them. */
 export const catalogue: Catalogue = {
   standard: [vipMatch, conntrack, maglev, fragments, tunnels, icmp, health, inspect],
-  optional: [admin, bgp, etcd, telemetry, quic, steering, tracer],
+  optional: [admin, bgp, etcd, telemetry, offload, quic, steering, tracer],
 };

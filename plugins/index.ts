@@ -25,6 +25,7 @@ export {
 export { icmp } from './icmp/index.ts';
 export { inspect } from './inspect/index.ts';
 export { maglev } from './maglev/index.ts';
+export { offload } from './offload/index.ts';
 export { quic } from './quic/index.ts';
 export { steering } from './steering/index.ts';
 export { telemetry } from './telemetry/index.ts';

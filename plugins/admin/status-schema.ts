@@ -1,5 +1,6 @@
 // The shapes of the API's answers. The types and the OpenAPI description both come from here.
 import { z } from '../../core/index.ts';
+import { offloadStatusSchema } from '../offload/index.ts';
 
 const time = z.number().describe('Milliseconds since 1970');
 const traffic = { packets: z.number(), bytes: z.number().describe('Of the IP packets, without the tunnel') };
@@ -68,6 +69,7 @@ export const statusSchema = z.object({
       }),
     )
     .optional(),
+  offload: offloadStatusSchema.optional(),
   etcd: z
     .object({
       key: z.string(),

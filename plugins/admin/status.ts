@@ -13,6 +13,7 @@ import {
 import { bgpStatus } from '../bgp/index.ts';
 import { etcdStatus } from '../etcd/index.ts';
 import { healthStatus } from '../health/index.ts';
+import { offloadStatus } from '../offload/index.ts';
 import { backendsIn, backendTraffic, servingCount } from '../telemetry/index.ts';
 import { describeAddress, describeService } from './describe.ts';
 import type { Drains } from './drains.ts';
@@ -83,6 +84,7 @@ export class StatusReader {
       pipeline: controller.stages().map(({ stage, taps }) => ({ stage, taps: [...taps] })),
       bgp: controller.find(bgpStatus)?.peers(),
       etcd: controller.find(etcdStatus)?.status,
+      offload: controller.find(offloadStatus)?.(),
       drained: drains.list(),
       vips: plan.vips.map((vip) => this.describeVip(vip)),
       backendCounts: { all: all.length, down },

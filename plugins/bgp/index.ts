@@ -1,32 +1,19 @@
-import { type Config, definePlugin, type Log } from '../../core/index.ts';
+import { type Config, definePlugin } from '../../core/index.ts';
 import { noRoutes } from './announced.ts';
-import { BfdThread } from './bfd/thread.ts';
 import { checkPeers, checkRoutes } from './check.ts';
 import { systemClock } from './clock.ts';
-import { connect, siblingOf } from './connection.ts';
-import { optionsSchema, peerSettings, routerIdOf } from './options.ts';
-import type { PeerSettings, Surroundings } from './peer.ts';
+import { type Options, optionsSchema, peerSettings } from './options.ts';
+import type { PeerSettings } from './peer.ts';
 import { RouteTable } from './routes.ts';
 import { Speaker } from './speaker.ts';
 import { bgpStatus } from './status.ts';
+import { realSurroundings } from './surroundings.ts';
 
+export { peerSchema } from './options.ts';
+export { SinglePeer } from './single-peer.ts';
 export { type BgpPeerStatus, type BgpStatus, bgpStatus } from './status.ts';
 
 const DEFAULT_DRAIN_TIME = 5000;
-
-function realSurroundings(log: Log): Surroundings {
-  let routerId: number | undefined;
-  return {
-    clock: systemClock,
-    log,
-    bfd: new BfdThread(),
-    connect,
-    siblingOf,
-    // The first connection decides, since every peer must see the same ID.
-    defaultRouterId: (own) =>
-      (routerId ??= routerIdOf(own.find(({ family }) => family === 4) ?? own[0]) || 1),
-  };
-}
 
 /** Announces the VIPs that can serve to the routers, which spread packets over the balancers by ECMP. */
 export const bgp = definePlugin({
@@ -88,3 +75,10 @@ export const bgp = definePlugin({
     });
   },
 });
+
+/** Undefined if the plugin is off. */
+export function bgpOptionsIn({ plugins }: Config): Options | undefined {
+  return plugins.find(({ definition }) => definition.name === bgp.definition.name)?.options as
+    | Options
+    | undefined;
+}

@@ -98,7 +98,12 @@ const shared = {
   prepend: schemas.integer(0, MOST_PREPENDS).optional(),
 };
 
-const peer = z.strictObject({ address: hostAddress, asn, port: schemas.port.default(179), ...shared });
+export const peerSchema = z.strictObject({
+  address: hostAddress,
+  asn,
+  port: schemas.port.default(179),
+  ...shared,
+});
 
 export const optionsSchema = z.strictObject({
   asn,
@@ -108,7 +113,7 @@ export const optionsSchema = z.strictObject({
       'must be an IPv4 address other than 0.0.0.0',
     )
     .optional(),
-  peers: listOf(peer, MOST_PEERS, 'peers'),
+  peers: listOf(peerSchema, MOST_PEERS, 'peers'),
   aggregates: listOf(schemas.prefix, MOST_PREFIXES, 'prefixes').default([]),
   ownPrefixes: listOf(schemas.prefix, MOST_PREFIXES, 'prefixes').default([]),
   drainTime: schemas.duration.optional(),

@@ -132,6 +132,26 @@ function showBgp({ bgp }: Status): void {
   );
 }
 
+function showOffload({ offload }: Status): void {
+  if (!offload?.switches.length) {
+    show('offload', note(offload ? 'There is no switch.' : 'The offload plugin is off.'));
+    return;
+  }
+  const { switches, vips } = offload;
+  const served = (on: string): number =>
+    vips.filter((vip) => vip.state === 'offloaded' && vip.switch === on).length;
+  const waiting = vips.filter(({ assigned, reason }) => assigned && reason).slice(0, 10);
+  show(
+    'offload',
+    table(switches, [
+      { title: 'Switch', cell: ({ name, address }) => h('span', { title: address }, name) },
+      { title: 'State', cell: ({ state }) => pill(state, state === 'unreachable' ? 'bad' : 'good') },
+      { title: 'VIPs', number: true, cell: ({ name }) => grouped(served(name)) },
+    ]),
+    ...waiting.map(({ name, reason }) => note(`${name} is in software because ${reason}.`)),
+  );
+}
+
 function showPipeline({ pipeline, plugins }: Status): void {
   const stages = pipeline.map(({ stage, taps }) =>
     h(
@@ -155,5 +175,5 @@ export function showOverview(status: Status): void {
     ...dropped.map(({ reason, packets }) => [`drop ${reason}`, packets] as const),
     ...threads.map(({ busySeconds }, thread) => [`busy ${thread}`, busySeconds] as const),
   ]);
-  for (const part of [showHeader, showTiles, showDrops, showBgp, showPipeline]) part(status);
+  for (const part of [showHeader, showTiles, showDrops, showBgp, showOffload, showPipeline]) part(status);
 }

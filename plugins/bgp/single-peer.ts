@@ -1,0 +1,29 @@
+// A session of its own, for a plugin that has host routes for one router.
+import { type Address, type Log, parsePrefix } from '../../core/index.ts';
+import { type Options, peerSettings } from './options.ts';
+import { Speaker } from './speaker.ts';
+import type { BgpPeerStatus } from './status.ts';
+import { realSurroundings } from './surroundings.ts';
+
+export class SinglePeer {
+  readonly #speaker: Speaker;
+
+  constructor(log: Log) {
+    this.#speaker = new Speaker(realSurroundings(log));
+  }
+
+  /** The first call connects. `asn` is ours. */
+  update(asn: number, peer: Options['peers'][number], hosts: readonly Address[]): void {
+    const routes = hosts.map(({ text }) => parsePrefix(text));
+    const settings = peerSettings({ asn, peers: [peer], aggregates: [], ownPrefixes: [] });
+    this.#speaker.update(settings, new Map(routes.map((route) => [route.text, route])));
+  }
+
+  status(): BgpPeerStatus {
+    return this.#speaker.peers()[0];
+  }
+
+  stop(): Promise<void> {
+    return this.#speaker.stop();
+  }
+}

@@ -1,0 +1,134 @@
+// All the switches of a running balancer.
+import { randomInt } from 'node:crypto';
+import { setTimeout } from 'node:timers/promises';
+import { type Address, type Config, type Controller, hashBytes } from '../../core/index.ts';
+import { bgpOptionsIn } from '../bgp/index.ts';
+import { type FlowTables, flowTables } from '../conntrack/index.ts';
+import { checkFlows } from './agreement.ts';
+import { ID_LIMIT } from './driver.ts';
+import type { Assigned } from './keeper.ts';
+import { assignmentOf, type Options, type SwitchOptions } from './options.ts';
+import { describeSwitch, describeVip } from './report.ts';
+import type { Service, Services } from './services.ts';
+import { ROUNDS_A_LEASE, Station } from './station.ts';
+import type { OffloadStatus } from './status.ts';
+
+/** A switch is known by where its rules are, so that a new name moves nothing. */
+function placeOf({ address, port, openflowTable }: SwitchOptions): string {
+  return `${address.text} ${port} ${openflowTable}`;
+}
+
+export class Fleet {
+  /** By place. One that has left the config stays until it is empty. */
+  readonly #stations = new Map<string, Station>();
+  readonly #id = randomInt(1, ID_LIMIT);
+  readonly #stopping = new AbortController();
+  #options: Options;
+  #asn = 0;
+  #sources: readonly Address[] = [];
+  #assignment = new Map<string, string>();
+  /** Has every place of the config. */
+  #servicesAt = new Map<string, Service[]>();
+
+  constructor(
+    private readonly controller: Controller<Options>,
+    private readonly services: Services,
+    sources: readonly Address[],
+  ) {
+    this.#options = controller.optionsIn(controller.config);
+    this.update(controller.config, sources);
+    void this.#run(controller.find(flowTables) as FlowTables);
+  }
+
+  /** A generation has been committed. */
+  update(config: Config, sources: readonly Address[]): void {
+    if (this.#stopping.signal.aborted) return;
+    const options = this.controller.optionsIn(config);
+    this.#options = options;
+    this.#asn = options.asn ?? bgpOptionsIn(config)?.asn ?? this.#asn;
+    this.#sources = sources;
+    this.#assignment = assignmentOf(options);
+    const byName = new Map(options.switches.map(({ name }) => [name, [] as Service[]]));
+    for (const [vip, name] of this.#assignment) {
+      const service = this.services.current.get(vip);
+      if (service) byName.get(name)?.push(service);
+    }
+    this.#servicesAt = new Map(options.switches.map((one) => [placeOf(one), byName.get(one.name) ?? []]));
+    const listed = new Map(options.switches.map((one) => [placeOf(one), one]));
+    for (const [place, station] of this.#stations)
+      station.update(listed.get(place) ?? station.keeper.options);
+    for (const [place, one] of listed)
+      if (!this.#stations.has(place)) this.#stations.set(place, this.#open(one));
+  }
+
+  status(): OffloadStatus {
+    const stations = [...this.#stations.values()];
+    const byName = new Map(stations.map((station) => [station.keeper.options.name, station]));
+    const holders = new Map(
+      stations.flatMap((one) => [...one.keeper.holdings.keys()].map((id) => [id, one])),
+    );
+    return {
+      switches: stations.map(describeSwitch),
+      vips: [...this.services.current.values()].map((service) => {
+        const name = this.#assignment.get(service.name);
+        const assigned = name === undefined ? undefined : byName.get(name);
+        return describeVip(service, this.services.pending.has(service.name), assigned, holders);
+      }),
+    };
+  }
+
+  async stop(): Promise<void> {
+    this.#stopping.abort();
+    const stations = [...this.#stations.values()];
+    this.#stations.clear();
+    await Promise.all(stations.map((station) => station.stop()));
+  }
+
+  #open(options: SwitchOptions): Station {
+    const { controller, services } = this;
+    const place = placeOf(options);
+    return new Station(options, {
+      log: controller.log,
+      identity: { id: this.#id, group: hashBytes(Buffer.from(controller.config.shard ?? ''), 0) },
+      asn: () => this.#asn,
+      times: () => this.#options,
+      sources: () => (controller.forwarding && !this.#stopping.signal.aborted ? this.#sources : []),
+      assigned: () =>
+        (this.#servicesAt.get(place) ?? []).flatMap(({ name, program, flows }): Assigned[] =>
+          program ? [{ name, program, ready: flows === 'agree' && !services.pending.has(name) }] : [],
+        ),
+      elsewhere: (address) => {
+        for (const [other, { keeper }] of this.#stations) {
+          if (other !== place && [...keeper.holdings.values()].some((held) => held.address === address))
+            return keeper.options.name;
+        }
+        return undefined;
+      },
+      expose: (program, milliseconds) => services.expose(program, milliseconds),
+    });
+  }
+
+  async #run(tables: FlowTables): Promise<void> {
+    const { signal } = this.#stopping;
+    while (!signal.aborted) {
+      if (this.services.hasLearnt()) this.controller.rebuild();
+      const unchecked = [...this.#servicesAt].map(
+        ([place, services]) => [place, services.filter(({ flows }) => flows === 'unchecked')] as const,
+      );
+      await checkFlows(
+        unchecked.flatMap(([, services]) => services),
+        tables,
+        signal,
+      );
+      for (const [place, services] of unchecked) {
+        if (services.some(({ flows }) => flows === 'agree')) this.#stations.get(place)?.wake();
+      }
+      for (const [place, station] of this.#stations) {
+        if (this.#servicesAt.has(place) || station.keeper.holdings.size > 0) continue;
+        this.#stations.delete(place);
+        void station.stop();
+      }
+      await setTimeout(this.#options.lease / ROUNDS_A_LEASE, null, { signal }).catch(() => {});
+    }
+  }
+}
