@@ -2,7 +2,7 @@
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { UserError } from '../core/errors.ts';
-import { freeHugeMegabytes } from '../dpdk/open-port.ts';
+import { freeHugeMegabytes } from '../dpdk/pci.ts';
 import type { Forwarder, Seat } from './forwarders.ts';
 import { after } from './program.ts';
 import { BALANCER_MAC, NEXT_HOP_MAC, type Scenario, serviceOf } from './scenarios.ts';

@@ -10,7 +10,9 @@ const MOST_VIPS_LISTED = 50;
 
 function describePort({ port }: Config): string {
   if (!port) return 'none';
-  return port.kind === 'lab' ? 'lab' : port.kind === 'vdev' ? port.vdev : port.interface;
+  if (port.kind === 'lab') return 'lab';
+  const name = port.kind === 'vdev' ? port.vdev : port.kind === 'pci' ? port.pci : port.interface;
+  return port.vlan?.length ? `${name}, VLAN ${port.vlan.join('.')}` : name;
 }
 
 function describeVip(vip: Vip): string[] {

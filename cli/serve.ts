@@ -23,10 +23,11 @@ export interface RunOptions {
 function resolveWith(source: Pick<ConfigSource, 'file' | 'data'>, options: RunOptions): Resolved {
   const resolved = resolveSource(source, options.shard);
   const { config } = resolved;
+  const driver = (config.port?.kind === 'interface' && config.port.driver) || 'af_packet';
   const port =
     options.interface === undefined
       ? config.port
-      : ({ kind: 'interface', interface: options.interface, driver: 'af_packet' } as const);
+      : ({ kind: 'interface', interface: options.interface, driver } as const);
   return { ...resolved, config: { ...config, port, cpus: options.cpus ?? config.cpus } };
 }
 

@@ -2,16 +2,10 @@
 #include <rte_ethdev.h>
 #include <stdlib.h>
 
-#include "napi-util.h"
 #include "queue.h"
+#include "xdp-addon.h"
 
 #define MAX_EAL_ARGUMENTS 32
-
-static napi_value property(napi_env env, napi_value object, const char *name) {
-  napi_value value = NULL;
-  napi_get_named_property(env, object, name, &value);
-  return value;
-}
 
 static void set_int(napi_env env, napi_value object, const char *name, int64_t number) {
   napi_set_named_property(env, object, name, make_int(env, number));
@@ -44,12 +38,26 @@ static napi_value recent_log(napi_env env, napi_callback_info info) {
   return make_string(env, eal_log());
 }
 
+static bool read_vdevs(napi_env env, napi_value list, struct port_options *options) {
+  if (napi_get_array_length(env, list, &options->vdev_count) != napi_ok || options->vdev_count > MAX_VDEVS) {
+    return reject(env, "Expected a short list of devices");
+  }
+  for (uint32_t i = 0; i < options->vdev_count; i++) {
+    napi_value text = NULL;
+    napi_get_element(env, list, i, &text);
+    if (!read_string(env, text, options->vdevs[i], sizeof options->vdevs[i])) return false;
+  }
+  return true;
+}
+
 static napi_value open_port(napi_env env, napi_callback_info info) {
   ARGUMENTS(1);
   struct port_options options;
   uint32_t frame_bytes;
   if (!read_string(env, property(env, argv[0], "interface"), options.interface, sizeof options.interface) ||
-      !read_string(env, property(env, argv[0], "vdev"), options.vdev, sizeof options.vdev) ||
+      !read_vdevs(env, property(env, argv[0], "vdevs"), &options) ||
+      !read_uint(env, property(env, argv[0], "driver"), &options.driver) ||
+      !read_uint(env, property(env, argv[0], "mtu"), &options.mtu) ||
       !read_uint(env, property(env, argv[0], "threads"), &options.threads) ||
       !read_uint(env, property(env, argv[0], "queues"), &options.queues) ||
       !read_uint(env, property(env, argv[0], "buffers"), &options.buffers) ||
@@ -57,12 +65,23 @@ static napi_value open_port(napi_env env, napi_callback_info info) {
     return NULL;
   }
   if (port.pool) return reject(env, "A process opens one port"), NULL;
-  if (options.queues == 0 || options.queues > options.threads || options.threads > MAX_THREADS ||
+  if (options.driver > DRIVER_XDP || options.queues == 0 || options.queues > options.threads || options.threads > MAX_THREADS ||
       frame_bytes < RTE_MBUF_DEFAULT_DATAROOM || frame_bytes > UINT16_MAX / 2) {
     return reject(env, "An option is out of range"), NULL;
   }
   options.buffer_bytes = RTE_PKTMBUF_HEADROOM + frame_bytes;
   return outcome(env, port_open(&options));
+}
+
+static napi_value use_tap(napi_env env, napi_callback_info info) {
+  ARGUMENTS(2);
+  bytes_t tags;
+  if (!port_is_open(env) || !read_bytes(env, argv[1], &tags)) return NULL;
+  if (port.driver != DRIVER_DEVICE || tags.length > MAX_TAG_BYTES) return reject(env, "An option is out of range"), NULL;
+  if (tags.length > 0) memcpy(port.tap.tags, tags.data, tags.length);
+  port.tap.tag_bytes = tags.length;
+  read_int(env, argv[0], &port.tap.fd);
+  return NULL;
 }
 
 static napi_value close_port(napi_env env, napi_callback_info info) {
@@ -83,7 +102,9 @@ static napi_value read_device(napi_env env, napi_callback_info info) {
   struct rte_eth_link link = {.link_status = RTE_ETH_LINK_UP};
   struct rte_ether_addr mac = {0};
   uint16_t mtu = RTE_ETHER_MTU;
-  if (port.uses_sockets) {
+  if (port.driver == DRIVER_XDP) {
+    stats.imissed = xdp_missed();
+  } else if (port.driver == DRIVER_PACKET) {
     for (unsigned queue = 0; queue < port.queues; queue++) stats.imissed += packet_socket_missed(&port.sockets[queue]);
   } else {
     rte_eth_stats_get(port.device, &stats);
@@ -205,8 +226,9 @@ NAPI_MODULE_INIT() {
   napi_property_descriptor functions[] = {
       FUNCTION("start", start),           FUNCTION("recentLog", recent_log),   FUNCTION("openPort", open_port),
       FUNCTION("closePort", close_port),  FUNCTION("readDevice", read_device), FUNCTION("mapPool", map_pool),
-      FUNCTION("attach", attach),         FUNCTION("wake", wake),
+      FUNCTION("attach", attach),         FUNCTION("wake", wake),              FUNCTION("useTap", use_tap),
   };
   napi_define_properties(env, exports, COUNT_OF(functions), functions);
+  define_xdp_functions(env, exports);
   return exports;
 }

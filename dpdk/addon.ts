@@ -1,10 +1,22 @@
 import type { Exchange, PacketPool } from '../core/forward/exchange.ts';
 import { compileNative } from '../linux/compile.ts';
 
+/** dpdk/port.h has the same numbers. */
+export enum Driver {
+  device = 0,
+  packet = 1,
+  /** `openXdpSockets` comes first. */
+  xdp = 2,
+}
+
 export interface PortOptions {
-  /** One of these two is empty. */
+  readonly driver: Driver;
+  /** For packet sockets. */
   readonly interface: string;
-  readonly vdev: string;
+  /** Made in this order. The last device, virtual or PCI, is the port. */
+  readonly vdevs: readonly string[];
+  /** 0 leaves the device's own. */
+  readonly mtu: number;
   readonly threads: number;
   /** The first threads have a queue each. The others send through them. */
   readonly queues: number;
@@ -33,12 +45,38 @@ export interface Queue {
   allocate(): number;
 }
 
+export interface XdpSocketOptions {
+  /** The interface's. */
+  readonly index: number;
+  /** One for each receive queue. */
+  readonly sockets: number;
+  readonly threads: number;
+  readonly chunkBytes: number;
+  /** A frame may span several chunks. */
+  readonly inPieces: boolean;
+  readonly finishChecksums: boolean;
+}
+
+/** These work before `start`. What they make is named by a file descriptor, and lasts until that is closed. */
+export interface XdpCalls {
+  /** Its values have 32 bits. */
+  createMap(type: number, keyBytes: number, entries: number, flags: number): number;
+  /** With no value, removes the key. */
+  setInMap(map: number, key: NodeJS.TypedArray, value: number | undefined): void;
+  loadProgram(instructions: Uint8Array, inPieces: boolean): number;
+  attachProgram(program: number, interfaceIndex: number): number;
+  /** `closePort` closes them. */
+  openXdpSockets(options: XdpSocketOptions): number[];
+}
+
 /** A failure throws an error whose `code` names the errno. */
-export interface DpdkAddon {
+export interface DpdkAddon extends XdpCalls {
   start(ealArguments: readonly string[]): void;
   /** The last lines that DPDK logged. */
   recentLog(): string;
   openPort(options: PortOptions): void;
+  /** Joins a TAP interface to a DPDK device, before any thread attaches. `tags` are as on the wire. */
+  useTap(fd: number, tags: Uint8Array): void;
   /** Call it once the threads have stopped. `stranded` packets were still between two of them. */
   closePort(): { readonly stranded: number; readonly buffersInUse: number };
   readDevice(): Device;
@@ -54,7 +92,17 @@ export function compileDpdkAddon(): string {
   return compileNative({
     name: 'dpdk',
     folder: 'dpdk',
-    sources: ['addon.c', 'eal.c', 'packet-socket.c', 'port.c', 'queue.c'],
+    sources: [
+      'addon.c',
+      'checksum.c',
+      'eal.c',
+      'packet-socket.c',
+      'port.c',
+      'queue.c',
+      'tap.c',
+      'xdp-addon.c',
+      'xdp-socket.c',
+    ],
     kind: 'addon',
     pkgConfig: 'libdpdk',
   });

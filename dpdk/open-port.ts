@@ -1,44 +1,38 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { isPciAddress } from '../core/config/port.ts';
 import { messageOf, UserError } from '../core/errors.ts';
 import { BATCH_CAPACITY, HOLD_CAPACITY, RING_CAPACITY } from '../core/forward/exchange.ts';
 import { codeOf } from '../linux/system.ts';
-import type { DpdkAddon } from './addon.ts';
+import { type DpdkAddon, Driver } from './addon.ts';
+import { checkNic, freeHugeMegabytes, type Nic } from './pci.ts';
 
 const MEGABYTE = 2 ** 20;
-const HUGE_PAGES = '/sys/kernel/mm/hugepages';
-/** Enough for a thread's descriptors, rings, cache, batch and held packets at once. */
-const BUFFERS_PER_THREAD = 2048 + 2 * RING_CAPACITY + 768 + BATCH_CAPACITY + HOLD_CAPACITY;
+/** For a thread's queue on one device. */
+const DESCRIPTORS = 2048;
+/** Enough for a thread's rings, cache, batch and held packets at once. */
+const BUFFERS_PER_THREAD = 2 * RING_CAPACITY + 768 + BATCH_CAPACITY + HOLD_CAPACITY;
 /** Offsets into the pool must fit 31 bits. */
 const LARGEST_POOL = 1536 * MEGABYTE;
 /** DPDK's own headers and headroom, rounded up. */
 const BUFFER_OVERHEAD = 512;
-/** Ethernet with two tags. */
-const LINK_HEADERS = 22;
+/** Ethernet with two tags, and the check sequence, for which a NIC wants room. */
+const LINK_HEADERS = 26;
+const ETHERNET_MTU = 1500;
 
 export interface PortRequest {
-  readonly device: { readonly interface: string } | { readonly vdev: string };
-  readonly threads: number;
+  readonly driver: Driver;
+  /** A Linux interface, or DPDK devices of which the last is the port. */
+  readonly devices: readonly string[];
   readonly queues: number;
   readonly mtu: number;
-  /** A CPU that the process may use. */
-  readonly cpu: number;
+  /** One for each packet thread. */
+  readonly cpus: readonly number[];
 }
 
-export function freeHugeMegabytes(): number {
-  try {
-    return readdirSync(HUGE_PAGES).reduce((sum, folder) => {
-      const pages = Number(readFileSync(`${HUGE_PAGES}/${folder}/free_hugepages`, 'utf8'));
-      return sum + (pages * Number(/\d+/.exec(folder)?.[0])) / 1024;
-    }, 0);
-  } catch {
-    return 0;
-  }
-}
-
-function explain(dpdk: DpdkAddon, { device, queues }: PortRequest, error: unknown): UserError {
-  const name = JSON.stringify('vdev' in device ? device.vdev : device.interface);
+function explain(dpdk: DpdkAddon, { driver, devices, queues, mtu }: PortRequest, error: unknown): UserError {
+  const last = devices[devices.length - 1];
+  const name = JSON.stringify(last);
   const code = codeOf(error);
-  if ('interface' in device && (code === 'EPERM' || code === 'EACCES')) {
+  if (driver === Driver.packet && (code === 'EPERM' || code === 'EACCES')) {
     return new UserError(`Opening ${name} needs CAP_NET_RAW. Run as root, or try it with "maglev lab".`);
   }
   if (messageOf(error).startsWith('get a queue')) {
@@ -46,33 +40,56 @@ function explain(dpdk: DpdkAddon, { device, queues }: PortRequest, error: unknow
       `${name} has fewer than ${queues} queues. List fewer cpus, or add the steering plugin.`,
     );
   }
+  if (messageOf(error).startsWith('set the MTU'))
+    return new UserError(`${name} cannot take an MTU of ${mtu}. Lower mtu.`);
   const said = dpdk.recentLog().trim().split('\n').slice(-3).join('; ');
-  const advice = 'vdev' in device ? " Check the device's name and arguments." : '';
+  const deviceAdvice = isPciAddress(last)
+    ? " Check that DPDK's driver for it is installed, that no other process has it, and that this user may open /dev/vfio."
+    : " Check the device's name and arguments.";
+  const advice = driver === Driver.device ? deviceAdvice : '';
   return new UserError(`Port ${name}: cannot ${messageOf(error)}${said ? ` (${said})` : ''}.${advice}`);
 }
 
-/** Starts DPDK and opens the port, in huge pages if enough are free. Returns whether they were. */
-export function openPort(dpdk: DpdkAddon, request: PortRequest): { hugePages: boolean } {
-  const { device, threads, queues, mtu, cpu } = request;
-  const frameBytes = Math.max(2048, 64 * Math.ceil((mtu + LINK_HEADERS) / 64));
+/** Starts DPDK and opens the port, in huge pages if enough are free. A NIC must have them. */
+export function openPort(dpdk: DpdkAddon, request: PortRequest): { hugePages: boolean; nics: Nic[] } {
+  const { driver, queues, mtu, cpus } = request;
+  const devices = driver === Driver.device ? request.devices : [];
+  const addresses = devices.filter(isPciAddress);
+  // Some NICs round a buffer's size down to a whole kilobyte.
+  const step = addresses.length > 0 ? 1024 : 64;
+  const frameBytes = Math.max(2048, step * Math.ceil((mtu + LINK_HEADERS) / step));
   const bufferCost = frameBytes + BUFFER_OVERHEAD;
-  const buffers = Math.min(threads * BUFFERS_PER_THREAD, Math.floor(LARGEST_POOL / bufferCost));
+  const perThread = BUFFERS_PER_THREAD + DESCRIPTORS * Math.max(1, devices.length - 1);
+  const buffers = Math.min(cpus.length * perThread, Math.floor(LARGEST_POOL / bufferCost));
   const megabytes = Math.ceil((buffers * bufferCost) / MEGABYTE) + 64;
+  const nics = addresses.map((address) => checkNic(address, megabytes, cpus));
   const hugePages = freeHugeMegabytes() >= megabytes;
   const memory = hugePages ? ['--in-memory'] : ['--no-huge', '--no-shconf', '-m', `${megabytes}`];
+  // DPDK would otherwise probe every NIC of the machine.
+  const bus =
+    nics.length > 0 ? addresses.map((address) => `--allow=${address}`) : ['--no-pci', '--iova-mode=va'];
   try {
     dpdk.start([
       'maglev',
-      `--lcores=0@${cpu}`,
-      '--no-pci',
+      `--lcores=0@${cpus[0]}`,
       '--no-telemetry',
-      '--iova-mode=va',
       '--log-level=*:error',
+      ...bus,
       ...memory,
     ]);
-    dpdk.openPort({ interface: '', vdev: '', ...device, threads, queues, buffers, frameBytes });
+    dpdk.openPort({
+      driver,
+      interface: driver === Driver.device ? '' : request.devices[0],
+      vdevs: devices.filter((device) => !isPciAddress(device)),
+      // A virtual device carries what fits a buffer, whatever MTU it claims.
+      mtu: nics.length > 0 && mtu > ETHERNET_MTU ? mtu : 0,
+      threads: cpus.length,
+      queues,
+      buffers,
+      frameBytes,
+    });
   } catch (error) {
     throw explain(dpdk, request, error);
   }
-  return { hugePages };
+  return { hugePages, nics };
 }

@@ -7,10 +7,11 @@
 #include <linux/if_packet.h>
 #include <linux/virtio_net.h>
 #include <net/if.h>
-#include <rte_ip.h>
 #include <sys/mman.h>
 #include <sys/socket.h>
 #include <unistd.h>
+
+#include "checksum.h"
 
 #define RING_BYTES (8u << 20)
 #define BLOCK_BYTES (1u << 16)
@@ -98,15 +99,6 @@ void packet_socket_close(struct packet_socket *s) {
   close(s->tx_fd);
 }
 
-// A sender on this machine may have left its checksum to a NIC that the frame never passed.
-static void finish_checksum(uint8_t *frame, unsigned length, const struct virtio_net_hdr *offload) {
-  unsigned start = offload->csum_start, field = start + offload->csum_offset;
-  if (field + 2 > length || offload->csum_offset == SCTP_CHECKSUM_OFFSET) return;
-  uint16_t sum = ~rte_raw_cksum(frame + start, length - start);
-  if (sum == 0) sum = 0xffff;
-  memcpy(frame + field, &sum, sizeof sum);
-}
-
 unsigned packet_socket_receive(struct packet_socket *s, struct rte_mempool *pool, struct rte_mbuf **packets,
                                unsigned most) {
   unsigned count = 0;
@@ -122,8 +114,9 @@ unsigned packet_socket_receive(struct packet_socket *s, struct rte_mempool *pool
     packet->pkt_len = slot->tp_len;
     packet->data_len = RTE_MIN(slot->tp_snaplen, (uint32_t)rte_pktmbuf_tailroom(packet));
     memcpy(rte_pktmbuf_mtod(packet, void *), frame, packet->data_len);
-    if (offload.flags & VIRTIO_NET_HDR_F_NEEDS_CSUM) {
-      finish_checksum(rte_pktmbuf_mtod(packet, uint8_t *), packet->data_len, &offload);
+    if (offload.flags & VIRTIO_NET_HDR_F_NEEDS_CSUM && offload.csum_offset != SCTP_CHECKSUM_OFFSET) {
+      unsigned start = offload.csum_start;
+      finish_checksum(rte_pktmbuf_mtod(packet, uint8_t *), packet->data_len, start, start + offload.csum_offset);
     }
 
     __atomic_store_n(&slot->tp_status, TP_STATUS_KERNEL, __ATOMIC_RELEASE);

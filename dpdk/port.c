@@ -12,7 +12,7 @@
 #define DESCRIPTORS 1024
 #define POOL_CACHE 512
 
-struct port port;
+struct port port = {.tap.fd = -1};
 
 static const struct failure success;
 
@@ -29,13 +29,13 @@ static void widen_range(struct rte_mempool *pool, void *range, struct rte_mempoo
   if (index == 0 || start + chunk->len > ends[1]) ends[1] = start + chunk->len;
 }
 
-static struct failure create_pool(const struct port_options *options) {
+static struct failure create_pool(const struct port_options *options, int node) {
   const char *step = "make the packet pool";
   // Without huge pages no device reads the pool, so a buffer may cross a page.
   unsigned flags = rte_eal_has_hugepages() ? 0 : RTE_MEMPOOL_F_NO_IOVA_CONTIG;
   port.pool = rte_mempool_create("packets", options->buffers, sizeof(struct rte_mbuf) + options->buffer_bytes,
                                  POOL_CACHE, sizeof(struct rte_pktmbuf_pool_private), rte_pktmbuf_pool_init, NULL,
-                                 rte_pktmbuf_init, NULL, SOCKET_ID_ANY, flags);
+                                 rte_pktmbuf_init, NULL, node, flags);
   if (!port.pool) return (struct failure){step, rte_errno};
 
   uint8_t *ends[2];
@@ -72,21 +72,34 @@ static struct failure connect_threads(void) {
   return success;
 }
 
-static struct failure open_device(const char *vdev) {
-  int result = rte_dev_probe(vdev);
-  if (result < 0) return (struct failure){"create the device", -result};
+static struct failure find_device(const struct port_options *options) {
+  for (unsigned i = 0; i < options->vdev_count; i++) {
+    int result = rte_dev_probe(options->vdevs[i]);
+    if (result < 0) return (struct failure){"create the device", -result};
+  }
   // A device that is made of others, such as a bond, comes after them.
   port.device = RTE_MAX_ETHPORTS;
   uint16_t id;
   RTE_ETH_FOREACH_DEV(id) port.device = id;
+  return port.device == RTE_MAX_ETHPORTS ? (struct failure){"find the device", ENODEV} : success;
+}
 
+// The NUMA node of the first device, which for a bond is a member. A virtual device has none.
+static int device_node(void) {
+  return port.driver == DRIVER_DEVICE && rte_eal_has_pci() ? rte_eth_dev_socket_id(rte_eth_find_next(0)) : SOCKET_ID_ANY;
+}
+
+static struct failure start_device(uint32_t mtu) {
   struct rte_eth_dev_info info;
-  if ((result = rte_eth_dev_info_get(port.device, &info)) < 0) return (struct failure){"find the device", -result};
+  int result = rte_eth_dev_info_get(port.device, &info);
+  if (result < 0) return (struct failure){"find the device", -result};
+  port.is_bond = strcmp(info.driver_name, "net_bonding") == 0;
+  if (mtu > info.max_mtu) return (struct failure){"set the MTU", ERANGE};
   if (port.queues > info.max_rx_queues || port.queues > info.max_tx_queues) {
     return (struct failure){"get a queue for each thread", ERANGE};
   }
 
-  struct rte_eth_conf settings = {0};
+  struct rte_eth_conf settings = {.rxmode.mtu = mtu};
   uint64_t spread_by = info.flow_type_rss_offloads & (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP);
   if (port.queues > 1 && spread_by) {
     settings.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
@@ -96,11 +109,13 @@ static struct failure open_device(const char *vdev) {
   uint16_t rx_slots = DESCRIPTORS, tx_slots = DESCRIPTORS;
   if (result == 0) result = rte_eth_dev_adjust_nb_rx_tx_desc(port.device, &rx_slots, &tx_slots);
   for (uint16_t queue = 0; result == 0 && queue < port.queues; queue++) {
-    result = rte_eth_rx_queue_setup(port.device, queue, rx_slots, SOCKET_ID_ANY, NULL, port.pool);
-    if (result == 0) result = rte_eth_tx_queue_setup(port.device, queue, tx_slots, SOCKET_ID_ANY, NULL);
+    result = rte_eth_rx_queue_setup(port.device, queue, rx_slots, device_node(), NULL, port.pool);
+    if (result == 0) result = rte_eth_tx_queue_setup(port.device, queue, tx_slots, device_node(), NULL);
   }
   if (result < 0) return (struct failure){"configure the device", -result};
   if ((result = rte_eth_dev_start(port.device)) < 0) return (struct failure){"start the device", -result};
+  // Neighbour discovery comes by multicast. A device that has no such filter lets it through anyway.
+  rte_eth_allmulticast_enable(port.device);
   return success;
 }
 
@@ -113,12 +128,14 @@ struct failure port_open(const struct port_options *options) {
   port.threads = options->threads;
   port.queues = options->queues;
   port.buffer_bytes = options->buffer_bytes;
-  port.uses_sockets = options->interface[0] != '\0';
+  port.driver = options->driver;
   port.opened_at = monotonic_nanoseconds();
 
-  struct failure failure = create_pool(options);
+  struct failure failure = port.driver == DRIVER_DEVICE ? find_device(options) : success;
+  if (!failure.step) failure = create_pool(options, device_node());
   if (!failure.step) failure = connect_threads();
-  if (!failure.step) failure = port.uses_sockets ? open_sockets(options->interface) : open_device(options->vdev);
+  if (!failure.step && port.driver == DRIVER_DEVICE) failure = start_device(options->mtu);
+  if (!failure.step && port.driver == DRIVER_PACKET) failure = open_sockets(options->interface);
   port.open = !failure.step;
   return failure;
 }
@@ -127,10 +144,18 @@ struct failure port_open(const struct port_options *options) {
 void port_close(void) {
   if (!port.open) return;
   port.open = false;
-  if (port.uses_sockets) {
+  if (port.driver == DRIVER_XDP) {
+    xdp_sockets_close();
+  } else if (port.driver == DRIVER_PACKET) {
     for (unsigned queue = 0; queue < port.queues; queue++) packet_socket_close(&port.sockets[queue]);
   } else {
     rte_eth_dev_stop(port.device);
     rte_eth_dev_close(port.device);
+    // The members of a bond still hold buffers.
+    uint16_t id;
+    RTE_ETH_FOREACH_DEV(id) {
+      rte_eth_dev_stop(id);
+      rte_eth_dev_close(id);
+    }
   }
 }

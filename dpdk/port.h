@@ -7,9 +7,15 @@
 #include <stdint.h>
 
 #include "packet-socket.h"
+#include "tap.h"
+#include "xdp-socket.h"
 
 #define MAX_THREADS 64
 #define RING_CAPACITY 1024
+#define MAX_VDEVS 9
+
+// dpdk/addon.ts has the same numbers.
+enum driver { DRIVER_DEVICE, DRIVER_PACKET, DRIVER_XDP };
 
 // Lets other threads end a packet thread's sleep.
 struct sleeper {
@@ -28,8 +34,13 @@ struct handed_packet {
 };
 
 struct port_options {
-  char interface[64];  // empty for a DPDK device
-  char vdev[1024];
+  uint32_t driver;
+  char interface[64];
+  // Made in this order, after the PCI devices that DPDK found at its start. The last device of all is the port.
+  char vdevs[MAX_VDEVS][1024];
+  uint32_t vdev_count;
+  // 0 leaves the device's own.
+  uint32_t mtu;
   uint32_t threads, queues, buffers, buffer_bytes;
 };
 
@@ -42,8 +53,10 @@ struct port {
   uint8_t *memory;
   size_t memory_bytes;
 
-  bool uses_sockets;
+  enum driver driver;
   uint16_t device;
+  bool is_bond;
+  struct tap tap;
   struct packet_socket sockets[MAX_THREADS];
 
   // Indexed [from][to]. With one producer a ring, a thread knows ahead how much room it has.

@@ -19,6 +19,10 @@
 #define LONGEST_POLL_NS 1000000
 #define LONGEST_SLEEP_NS 10000000
 
+// Reading the TAP interface is a system call, so a busy thread does it this seldom. That bounds its rate too.
+#define TAP_INTERVAL_NS 250000
+#define TAP_BURST 16
+
 static inline int32_t lend(struct queue *q, struct rte_mbuf *packet) {
   int32_t buffer = (uint8_t *)(packet + 1) - port.memory;
   q->lent[buffer >> LENT_SHIFT] = buffer;
@@ -67,14 +71,15 @@ static void refuse(struct queue *q, struct rte_mbuf **packets, unsigned count) {
 
 static void transmit(struct queue *q, struct rte_mbuf **packets, unsigned count) {
   unsigned sent = 0;
-  if (port.uses_sockets) {
-    sent = packet_socket_send(&port.sockets[q->thread], packets, count);
-    q->header->refused += count - sent;
-  } else {
+  if (port.driver == DRIVER_DEVICE) {
     for (int attempt = 0; sent < count && attempt < SEND_ATTEMPTS; attempt++) {
       sent += rte_eth_tx_burst(port.device, q->thread, packets + sent, count - sent);
     }
     refuse(q, packets + sent, count - sent);
+  } else {
+    sent = port.driver == DRIVER_XDP ? xdp_send(q->thread, packets, count)
+                                     : packet_socket_send(&port.sockets[q->thread], packets, count);
+    q->header->refused += count - sent;
   }
   q->header->sent += sent;
 }
@@ -108,7 +113,8 @@ static void hand_over(struct queue *q, unsigned count) {
       targets |= 1ull << entry->thread;
       continue;
     }
-    if (packet) refuse(q, &packet, 1);
+    if (packet && entry->thread == TO_KERNEL) tap_write(&port.tap, packet);
+    else if (packet) refuse(q, &packet, 1);
     entry->thread = MAX_THREADS;
   }
 
@@ -134,10 +140,22 @@ static void mux_output(struct queue *q) {
   }
 }
 
+// The kernel's own frames are in none of the pipeline's counters.
+static void send_for_kernel(struct queue *q, uint64_t now) {
+  struct rte_mbuf *packets[TAP_BURST];
+  unsigned count = tap_read(&port.tap, port.pool, packets, TAP_BURST);
+  q->tap_read_at = now;
+  if (count) q->busy_at = now;
+  // A bond sends its LACP frames from inside this call.
+  unsigned sent = count || port.is_bond ? rte_eth_tx_burst(port.device, q->thread, packets, count) : 0;
+  rte_pktmbuf_free_bulk(packets + sent, count - sent);
+}
+
 static unsigned receive_from_port(struct queue *q) {
   struct rte_mbuf *packets[BURST];
-  unsigned count = port.uses_sockets ? packet_socket_receive(&port.sockets[q->thread], port.pool, packets, BURST)
-                                     : rte_eth_rx_burst(port.device, q->thread, packets, BURST);
+  unsigned count = port.driver == DRIVER_DEVICE ? rte_eth_rx_burst(port.device, q->thread, packets, BURST)
+                   : port.driver == DRIVER_XDP  ? xdp_receive(q->thread, port.pool, packets, BURST)
+                                                : packet_socket_receive(&port.sockets[q->thread], port.pool, packets, BURST);
   for (unsigned i = 0; i < count; i++) {
     struct rte_mbuf *packet = packets[i];
     int32_t buffer = lend(q, packet);
@@ -186,21 +204,25 @@ static void sleep_while_idle(struct queue *q) {
   if (idle < SPIN_NS) return;
   bool has_queue = q->thread < port.queues && !q->stopping;
   struct sleeper *sleeper = &port.sleepers[q->thread];
-  struct pollfd wakers[] = {
-      {.fd = sleeper->event_fd, .events = POLLIN},
-      {.fd = has_queue && port.uses_sockets ? port.sockets[q->thread].rx_fd : -1, .events = POLLIN},
-  };
-  bool must_poll = has_queue && !port.uses_sockets;
+  struct pollfd wakers[2 + MAX_XDP_SOCKETS];
+  int source = has_queue && port.driver == DRIVER_PACKET ? port.sockets[q->thread].rx_fd : q->reads_tap ? port.tap.fd : -1;
+  wakers[0] = (struct pollfd){.fd = sleeper->event_fd, .events = POLLIN};
+  wakers[1] = (struct pollfd){.fd = source, .events = POLLIN};
+  unsigned count = 2 + (has_queue && port.driver == DRIVER_XDP ? xdp_wakers(q->thread, wakers + 2) : 0);
+  bool must_poll = has_queue && port.driver == DRIVER_DEVICE;
   struct timespec limit = {.tv_nsec = must_poll ? RTE_MIN(idle / 8, (uint64_t)LONGEST_POLL_NS) : LONGEST_SLEEP_NS};
 
   __atomic_store_n(&sleeper->asleep, 1, __ATOMIC_RELAXED);
   __atomic_thread_fence(__ATOMIC_SEQ_CST);
-  if (rings_are_empty(q)) ppoll(wakers, RTE_DIM(wakers), &limit, NULL);
+  if (rings_are_empty(q)) ppoll(wakers, count, &limit, NULL);
   __atomic_store_n(&sleeper->asleep, 0, __ATOMIC_RELAXED);
 
   if (wakers[0].revents) eventfd_read(sleeper->event_fd, &(eventfd_t){0});
-  // A link that goes down leaves an error on the socket, which would end every sleep until it is read.
-  if (wakers[1].revents & POLLERR) getsockopt(wakers[1].fd, SOL_SOCKET, SO_ERROR, &(int){0}, &(socklen_t){sizeof(int)});
+  if (!(wakers[1].revents & POLLERR)) return;
+  // An error would end every sleep. A TAP interface has one when it is down or gone, and is then polled in turn.
+  // A link that goes down leaves one on the socket, until it is read.
+  if (q->reads_tap) ppoll(wakers, 1, &limit, NULL);
+  else getsockopt(wakers[1].fd, SOL_SOCKET, SO_ERROR, &(int){0}, &(socklen_t){sizeof(int)});
 }
 
 void queue_exchange(struct queue *q) {
@@ -227,6 +249,7 @@ void queue_exchange(struct queue *q) {
   if (!was_idle) port.loads[q->thread].busy_nanoseconds += now - q->exchanged_at;
   q->exchanged_at = now;
   if (header->size || header->sent) q->busy_at = now;
+  if (unlikely(q->reads_tap) && now - q->tap_read_at >= TAP_INTERVAL_NS) send_for_kernel(q, now);
   uint64_t milliseconds = (now - port.opened_at) / 1000000;
   header->milliseconds = milliseconds;
   header->seconds = milliseconds / 1000;
@@ -243,6 +266,7 @@ int queue_attach(struct queue *q) {
   // By default the kernel may add 50 microseconds to a sleep.
   prctl(PR_SET_TIMERSLACK, 1000);
   q->exchanged_at = monotonic_nanoseconds();
+  q->reads_tap = q->thread == 0 && port.tap.fd >= 0;
   q->lent = calloc((port.memory_bytes >> LENT_SHIFT) + 1, sizeof *q->lent);
   return q->lent ? 0 : ENOMEM;
 }

@@ -8,6 +8,8 @@
 #define BURST 256
 // Flag.oversize
 #define FLAG_OVERSIZE (1 << 5)
+// In place of a thread, in a handover.
+#define TO_KERNEL UINT32_MAX
 
 struct exchange_header {
   uint32_t to_send, to_free, to_hand_over;
@@ -28,7 +30,8 @@ struct queue {
   // The buffers that JavaScript has now, so that a wrong or repeated one never reaches DPDK.
   int32_t *lent;
   unsigned next_peer;
-  uint64_t busy_at, exchanged_at;
+  uint64_t busy_at, exchanged_at, tap_read_at;
+  bool reads_tap;
   bool stopping;
 };
 

@@ -88,12 +88,13 @@ function usableAddresses(index: number): Address[] {
   return [...new Map(usable.map(({ address }) => [address.text, address])).values()];
 }
 
-function hasGro(name: string): boolean {
+/** An ethtool structure of so many 32-bit words. It is all 0 after the command if the driver has no answer. */
+export function askEthtool(name: string, command: number, words: number): Uint32Array {
   const socket = new Socket(AF_INET, SOCK_DGRAM);
-  const query = Uint32Array.of(ETHTOOL_GGRO, 0);
+  const query = new Uint32Array(words).fill(command, 0, 1);
   try {
     ignoring(['ENODEV', 'ENOTSUP'], () => system().ioctl(socket.fd, SIOCETHTOOL, query, name));
-    return query[1] !== 0;
+    return query;
   } finally {
     socket.close();
   }
@@ -119,7 +120,7 @@ export function findInterface(name: string): Link | undefined {
     mtu: attributes.get(IFLA_MTU)?.readUInt32LE() ?? 0,
     up: (body.readUInt32LE(8) & IFF_LOWER_UP) !== 0,
     addresses: usableAddresses(index),
-    gro: hasGro(name),
+    gro: askEthtool(name, ETHTOOL_GGRO, 2)[1] !== 0,
   };
 }
 
@@ -140,6 +141,11 @@ export function bringUp(index: number): void {
   changeLink(index, IFF_UP);
 }
 
+/** Also brings it up. */
+export function configureInterface(index: number, mac: Uint8Array, mtu: number): void {
+  changeLink(index, IFF_UP, attribute(IFLA_ADDRESS, mac), attribute(IFLA_MTU, mtu));
+}
+
 /** Sets `rp_filter`, also where /proc/sys is read-only. */
 export function setReversePathFilter(index: number, mode: number): void {
   const settings = attribute(IFLA_INET_CONF, attribute(IPV4_DEVCONF_RP_FILTER, mode));
@@ -147,8 +153,18 @@ export function setReversePathFilter(index: number, mode: number): void {
 }
 
 /** Adds a lone address that works at once. */
-export function addHostAddress(index: number, { family, bytes }: Address): void {
-  const header = Buffer.of(domainOf(family), 8 * bytes.length, family === 6 ? IFA_F_NODAD : 0, SCOPE_HOST);
+export function addHostAddress(index: number, address: Address): void {
+  addInterfaceAddress(index, address, 8 * address.bytes.length, SCOPE_HOST);
+}
+
+/** Adds an address that works at once, and the route to its subnet. */
+export function addInterfaceAddress(
+  index: number,
+  { family, bytes }: Address,
+  length: number,
+  scope = SCOPE_GLOBAL,
+): void {
+  const header = Buffer.of(domainOf(family), length, family === 6 ? IFA_F_NODAD : 0, scope);
   ignoring(['EEXIST'], () =>
     request(RTM_NEWADDR, NLM_F_CREATE, header, uint32(index), attribute(IFA_LOCAL, bytes)),
   );

@@ -122,6 +122,8 @@ export class KernelGuard {
     private readonly interfaceName: string,
     private readonly owner: string,
     private readonly log: Log,
+    /** False where the kernel has no copy of our packets, so that a VIP may be an address of the host. */
+    private readonly seesEveryFrame = true,
   ) {}
 
   /** Replaces the guarded prefixes, and clears what dead guards left. A failure is a warning, never an error. */
@@ -158,7 +160,7 @@ export class KernelGuard {
   *#apply(prefixes: readonly Prefix[]): Steps {
     const guarded = new PrefixMap<Prefix>();
     for (const prefix of prefixes) yield guarded.set(prefix, prefix);
-    this.#warnOfLocalAddresses(guarded);
+    if (this.seesEveryFrame) this.#warnOfLocalAddresses(guarded);
     this.#claim ??= this.#claimTable();
     const { table } = this.#claim;
     const families = new Set(prefixes.map(({ address }) => address.family));

@@ -190,3 +190,30 @@ export function addRoute(route: SpecialRoute): void {
 export function deleteRoute(route: SpecialRoute): void {
   ignoring(['ESRCH'], () => request(RTM_DELROUTE, 0, ...describe(route)));
 }
+
+/** Above the metrics that DHCP clients and router advertisements give. */
+const LAST_RESORT = 4096;
+
+/** Adds a default route that yields to any other of the host's, so that a management link keeps its traffic. */
+export function addDefaultRoute(index: number, gateway: Address): void {
+  const header = Buffer.of(
+    domainOf(gateway.family),
+    0,
+    0,
+    0,
+    TABLE_MAIN,
+    OUR_PROTOCOL,
+    0,
+    RTN_UNICAST,
+    0,
+    0,
+    0,
+    0,
+  );
+  const hop = [
+    attribute(RTA_OIF, index),
+    attribute(RTA_GATEWAY, gateway.bytes),
+    attribute(RTA_PRIORITY, LAST_RESORT + index),
+  ];
+  ignoring(['EEXIST'], () => request(RTM_NEWROUTE, NLM_F_CREATE, header, ...hop));
+}

@@ -1,15 +1,8 @@
 // A config as the user writes it.
 import type { z } from 'zod';
 import type { Plugin } from '../plugin.ts';
-import type {
-  backendShape,
-  interfacePortShape,
-  machineShape,
-  prefixGroupShape,
-  topShape,
-  vdevPortShape,
-  vipShape,
-} from './shapes.ts';
+import type { interfacePortShape, pciPortShape, vdevPortShape } from './port.ts';
+import type { backendShape, machineShape, prefixGroupShape, topShape, vipShape } from './shapes.ts';
 
 type Written<Shape extends z.ZodRawShape> = z.input<z.ZodObject<Shape>>;
 
@@ -43,7 +36,11 @@ export type PluginInput =
 
 /** What both the top level and a shard may set. */
 interface LayerInput extends Written<typeof machineShape> {
-  port?: 'lab' | Written<typeof interfacePortShape> | Written<typeof vdevPortShape>;
+  port?:
+    | 'lab'
+    | Written<typeof interfacePortShape>
+    | Written<typeof pciPortShape>
+    | Written<typeof vdevPortShape>;
   plugins?: readonly PluginInput[];
   /** The names of plugins to turn off. */
   disable?: readonly string[];

@@ -4,10 +4,40 @@ import type { Plugin } from '../plugin.ts';
 
 export type Protocol = 'tcp' | 'udp' | 'sctp';
 
+export interface InterfaceAddress {
+  readonly address: Address;
+  /** Of its subnet's prefix. */
+  readonly length: number;
+}
+
+/** The interface through which the kernel uses a DPDK device. */
+export interface TapConfig {
+  readonly name: string;
+  readonly addresses: readonly InterfaceAddress[];
+  readonly gateways: readonly Address[];
+  readonly rate: number;
+}
+
+interface Tagged {
+  /** The ids of the tags on outgoing frames, the outer first. */
+  readonly vlan?: readonly number[];
+}
+
 export type PortConfig =
   | { readonly kind: 'lab' }
-  | { readonly kind: 'interface'; readonly interface: string; readonly driver?: 'af_packet' }
-  | { readonly kind: 'vdev'; readonly vdev: string };
+  | (Tagged & {
+      readonly kind: 'interface';
+      readonly interface: string;
+      readonly driver?: 'af_xdp' | 'af_packet';
+    })
+  | (Tagged & { readonly kind: 'pci'; readonly pci: string; readonly tap?: TapConfig })
+  | (Tagged & {
+      readonly kind: 'vdev';
+      readonly vdev: string;
+      /** The devices that it is made of, such as the members of a bond. */
+      readonly parts?: readonly string[];
+      readonly tap?: TapConfig;
+    });
 
 /** A part of the config to which plugins can add keys. Read one with `ConfigKey.of`. */
 export interface Extensible {
@@ -78,6 +108,8 @@ export interface Config {
   readonly pools: ReadonlyMap<string, Pool>;
   /** The VIPs that this shard serves. */
   readonly vips: readonly Vip[];
+  /** The VIPs that only other shards serve. */
+  readonly otherVips: readonly Vip[];
   /** The standard set, the config's and the shard's, merged. */
   readonly plugins: readonly Plugin[];
 }

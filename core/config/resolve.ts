@@ -158,6 +158,7 @@ export function resolveConfig(
   const served = assignVips(views, vips, report);
   checkKeyUses(served, section, report);
 
+  const own = new Set(served.get(view));
   const config: Config = {
     file,
     shard: view.shard,
@@ -166,7 +167,8 @@ export function resolveConfig(
     hashSeed: top.hashSeed ?? 0,
     prefixGroups: [...groups.values()].flatMap((entry) => entry?.group ?? []),
     pools: section.pools,
-    vips: (served.get(view) ?? []).flatMap((entry) => entry.vip ?? []),
+    vips: [...own].flatMap((entry) => entry.vip ?? []),
+    otherVips: [...vips.values()].flatMap((entry) => (own.has(entry) ? [] : (entry.vip ?? []))),
     plugins: view.entries.flatMap((entry) => plugins.get(entry) ?? []),
   };
   const pluginPaths = new Map(view.entries.map(({ definition, path }) => [definition.name, path]));

@@ -48,24 +48,6 @@ const protocols = ['tcp', 'udp', 'sctp'] as const;
 const suffixBits = schemas.integer(0, 128).optional();
 const hasEntries = (list: readonly unknown[]): boolean => list.length > 0;
 
-export const interfacePortShape = {
-  // A comma or an equals sign would add arguments to the DPDK device.
-  interface: scalar<string>('the name of a network interface, such as "eth0"', (text) =>
-    /^[^\s\p{Cc}/:,=]+$/u.test(text) && Buffer.byteLength(text) <= 15 ? text : undefined,
-  ),
-  driver: scalar<'af_packet', 'af_packet'>('"af_packet"', (text) => {
-    const driver = text.toLowerCase();
-    if (driver === 'af_xdp') throw new UserError('this version has no af_xdp driver. Use "af_packet"');
-    return driver === 'af_packet' ? driver : undefined;
-  }).optional(),
-};
-
-export const vdevPortShape = {
-  vdev: scalar<string>('a DPDK virtual device, such as "net_memif0,role=server"', (text) =>
-    /^[a-z]\P{Cc}*$/iu.test(text) ? text : undefined,
-  ),
-};
-
 /** What a shard may override, besides `port`. */
 export const machineShape = {
   cpus: schemas

@@ -1,6 +1,6 @@
 // What a plugin's `control` half sees.
 import type { AsyncSeriesHook, SyncHook } from 'tapable';
-import type { Address } from '../address.ts';
+import type { Address, Prefix } from '../address.ts';
 import type { Config, KeyPath, Member, Report, Vip } from '../config/model.ts';
 import type { Key } from '../key.ts';
 import type { Log } from '../log.ts';
@@ -43,6 +43,10 @@ export interface Plan {
   pace(): Promise<void> | undefined;
 }
 
+/** Every packet to some prefixes; or the packets of an IP protocol to this balancer's `sources`, from some. */
+export type Claim =
+  { readonly to: readonly Prefix[] } | { readonly protocol: number; readonly from: readonly Prefix[] };
+
 export interface Build extends Plan {
   /** This balancer's tunnel addresses, at most one of each family. */
   readonly sources: readonly Address[];
@@ -50,6 +54,8 @@ export interface Build extends Plan {
   readonly mtu: number;
   /** The MAC of a backend that is on the port's own link, once it is known. */
   neighbourMac(address: Address): Uint8Array | undefined;
+  /** Asks for packets beyond those to VIPs. An `af_xdp` port leaves all others to the kernel, unseen. */
+  claim(packets: Claim): void;
   /** Zeroed shared memory that lasts as long as this generation. */
   allocate(length: number): Int32Array;
   /** Gives data to the packet threads. It is cloned, so keep anything large in shared memory. */

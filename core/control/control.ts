@@ -140,7 +140,9 @@ export class Control {
       await this.hooks.plan.promise(draft);
       await link.prepare(config, await destinationsOf(draft));
       await this.hooks.build.promise(draft);
-      await this.threads.switchTo(await buildGeneration(draft));
+      const generation = await buildGeneration(draft);
+      await link.receive?.(config, draft.claims);
+      await this.threads.switchTo(generation);
     } catch (error) {
       draft.retire();
       // The link has been told of the config that failed.

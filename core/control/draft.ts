@@ -4,7 +4,7 @@ import { membersOf } from '../config/members.ts';
 import type { Config } from '../config/model.ts';
 import { UserError } from '../errors.ts';
 import type { Key } from '../key.ts';
-import type { Build, PlannedPool, PlannedVip } from './api.ts';
+import type { Build, Claim, PlannedPool, PlannedVip } from './api.ts';
 import type { Ids, Lease } from './ids.ts';
 import { type Link, sourcesOf } from './link.ts';
 import type { SharedMemory } from './shared-memory.ts';
@@ -35,6 +35,7 @@ export class Draft implements Build {
   readonly destinations = new Map<string, Destination>();
   readonly destinationsById: (Destination | undefined)[] = [];
   readonly values = new Map<string, unknown>();
+  readonly claims: Claim[] = [];
   private readonly borrowed: Int32Array[] = [];
   private restedAt = performance.now();
 
@@ -93,6 +94,10 @@ export class Draft implements Build {
 
   neighbourMac(address: Address): Uint8Array | undefined {
     return this.resources.link.onLinkMac(address);
+  }
+
+  claim(packets: Claim): void {
+    this.claims.push(packets);
   }
 
   allocate(length: number): Int32Array {

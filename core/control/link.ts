@@ -1,5 +1,6 @@
 import { type Address, type Prefix, parseAddress, parsePrefix } from '../address.ts';
 import type { Config, Report } from '../config/model.ts';
+import type { Claim } from './api.ts';
 
 export interface RouteEntry {
   readonly prefix: Prefix;
@@ -14,6 +15,8 @@ export interface Link {
   readonly addresses: readonly Address[];
   /** A generation for this config is about to send to these addresses. */
   prepare(config: Config, destinations: readonly Address[]): Promise<void>;
+  /** The generation is built, and is about to want these packets besides those to its VIPs. */
+  receive?(config: Config, claims: readonly Claim[]): Promise<void>;
   macFor(destination: Address): Uint8Array | undefined;
   onLinkMac(destination: Address): Uint8Array | undefined;
   routes(): readonly RouteEntry[];

@@ -1,7 +1,16 @@
 import type { Batch, DropReason } from './api.ts';
 import { Flag, NONE, Verdict } from './constants.ts';
 import type { Cell, Counters } from './counters.ts';
-import { BATCH_CAPACITY, type Exchange, Handed, Header, HOLD_CAPACITY, type PacketPool } from './exchange.ts';
+import {
+  BATCH_CAPACITY,
+  type Exchange,
+  Handed,
+  Header,
+  HOLD_CAPACITY,
+  type PacketPool,
+  TO_KERNEL,
+} from './exchange.ts';
+import type { KernelLimit } from './kernel-limit.ts';
 import { HeaderBytes } from './wire.ts';
 
 // Every column has three ranges of rows: the batch, frames that wait for `tx`, and held packets.
@@ -63,6 +72,7 @@ export class PacketBatch implements Batch, Exchange {
     threads: number,
     private readonly hasKernel: boolean,
     private readonly onDiscard: (row: number) => void,
+    private readonly tap?: KernelLimit,
   ) {
     this.bytes = new Uint8Array(pool.memory);
     this.view = new DataView(pool.memory);
@@ -102,12 +112,16 @@ export class PacketBatch implements Batch, Exchange {
   }
 
   pass(i: number, reason: DropReason): void {
+    const { tap } = this;
     if (!this.hasKernel) {
       this.drop(i, reason);
+    } else if (tap !== undefined && !tap.admits(reason)) {
+      this.drop(i, tap.exceeded);
     } else if (this.remove(i, Verdict.passed)) {
-      // The kernel has its own copy of the frame.
       this.passed.add(1);
-      this.free(i);
+      // Without a TAP interface, the kernel has its own copy of the frame.
+      if (tap === undefined) this.free(i);
+      else this.hand(i, TO_KERNEL);
     }
   }
 
@@ -166,13 +180,7 @@ export class PacketBatch implements Batch, Exchange {
   handOver(i: number, thread: number): boolean {
     if (!(this.room[thread] > 0) || !this.remove(i, Verdict.handedOver)) return false;
     this.room[thread]--;
-    const { handed } = this;
-    const at = Handed.words * this.header[Header.toHandOver]++;
-    handed[at + Handed.thread] = thread;
-    handed[at + Handed.buffer] = this.buffer[i];
-    handed[at + Handed.offset] = this.offset[i];
-    handed[at + Handed.length] = this.length[i];
-    handed[at + Handed.flags] = this.flags[i] | Flag.handedOver;
+    this.hand(i, thread);
     return true;
   }
 
@@ -246,6 +254,16 @@ export class PacketBatch implements Batch, Exchange {
     this.verdict[i] = verdict;
     this.removed++;
     return true;
+  }
+
+  private hand(i: number, thread: number): void {
+    const { handed } = this;
+    const at = Handed.words * this.header[Header.toHandOver]++;
+    handed[at + Handed.thread] = thread;
+    handed[at + Handed.buffer] = this.buffer[i];
+    handed[at + Handed.offset] = this.offset[i];
+    handed[at + Handed.length] = this.length[i];
+    handed[at + Handed.flags] = this.flags[i] | Flag.handedOver;
   }
 
   private free(row: number): void {

@@ -28,6 +28,9 @@ export enum Header {
   words = 16,
 }
 
+/** In place of a thread in `Exchange.handed`: the port's TAP interface. */
+export const TO_KERNEL = -1;
+
 /** Words of an entry in `Exchange.handed`. */
 export enum Handed {
   thread = 0,

@@ -9,6 +9,7 @@ import { type Cell, Counters } from './counters.ts';
 import { createEncapsulator, type Encapsulator } from './encap.ts';
 import { Header, type PacketPool } from './exchange.ts';
 import { ActiveGeneration, emptyGeneration } from './generation.ts';
+import { KernelLimit } from './kernel-limit.ts';
 import type { FromThread, PluginSetup, TapInfo, ToThread } from './messages.ts';
 import { Observers } from './observers.ts';
 import { createParser, type Parser } from './parser.ts';
@@ -16,6 +17,7 @@ import { createTimer } from './profile.ts';
 import { type Guard, PACKET_HOOKS, Taps } from './taps.ts';
 import { Status, type ThreadMemory } from './thread-memory.ts';
 import { createTrafficCount } from './traffic.ts';
+import { createTagger } from './vlan.ts';
 
 export const TICK_MILLISECONDS = 10;
 /** A tap that keeps throwing is logged this seldom. */
@@ -27,8 +29,12 @@ export interface ForwarderSetup {
   readonly thread: number;
   readonly threads: number;
   readonly pool: PacketPool;
-  /** The host's kernel gets its own copy of each frame. */
+  /** A packet that is passed reaches the host's kernel. */
   readonly hasKernel: boolean;
+  /** Set if it does so through a TAP interface: the frames a second that may go there. */
+  readonly tapRate?: number;
+  /** VLAN tags for every outgoing frame, as on the wire. */
+  readonly tags: Uint8Array;
   readonly memory: ThreadMemory;
   readonly plugins: readonly PluginSetup[];
   readonly definitions: ReadonlyMap<string, PluginDefinition>;
@@ -69,9 +75,12 @@ export class Forwarder {
     this.txFull = counters.dropReason('core', 'tx-full', 'The port would not take the frame');
     this.pluginError = counters.dropReason('core', 'plugin-error', 'A tap threw, or spoilt the packet');
     this.stillHeld = counters.dropReason('core', 'still-held', 'A plugin held it when forwarding stopped');
-    this.batch = new PacketBatch(setup.pool, counters, setup.threads, setup.hasKernel, (row) => {
+    const onDiscard = (row: number): void => {
       if (this.observers.active) this.observers.notify(this.status[Status.tap], row, row + 1);
-    });
+    };
+    const limit =
+      setup.tapRate === undefined ? undefined : new KernelLimit(setup.tapRate, this.clock, counters);
+    this.batch = new PacketBatch(setup.pool, counters, setup.threads, setup.hasKernel, onDiscard, limit);
     this.parser = createParser(this.batch, counters);
     this.encapsulator = createEncapsulator(this.batch, counters, this, setup.thread);
     this.timed = setup.profile && createTimer(setup.profile);
@@ -81,6 +90,8 @@ export class Forwarder {
     core.rx.tap({ name: 'parse', stage: Stage.parse }, this.parser.parseAll);
     core.classify.tap({ name: 'admit', stage: Stage.admit }, createAdmission(this.batch, counters));
     core.encap.tap({ name: 'gre', stage: LAST }, this.encapsulator.wrapAllInGre);
+    if (setup.tags.length > 0)
+      core.tx.tap({ name: 'vlan', stage: LAST }, createTagger(this.batch, counters, setup.tags));
     core.tx.tap({ name: 'count', stage: LAST }, createTrafficCount(this.batch, setup.memory));
     for (const plugin of setup.plugins) this.install(plugin);
     this.taps.close();

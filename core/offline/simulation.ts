@@ -4,6 +4,7 @@ import { Flag, NONE } from '../forward/constants.ts';
 import { BURST, Handed, Header, RING_CAPACITY } from '../forward/exchange.ts';
 import { Forwarder } from '../forward/forwarder.ts';
 import type { FromThread } from '../forward/messages.ts';
+import { tagsOf } from '../forward/vlan.ts';
 import { MemoryPool } from './memory-pool.ts';
 
 export interface Arrival {
@@ -55,6 +56,7 @@ export class Simulation<Input extends Arrival = Arrival> {
         threads: threads.count,
         pool,
         hasKernel: false,
+        tags: tagsOf(config.port),
         memory,
         plugins,
         definitions,

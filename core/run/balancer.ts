@@ -5,6 +5,7 @@ import type { Control } from '../control/control.ts';
 import { portStatus } from '../control/services.ts';
 import { type Totals, totalsOf } from '../control/threads.ts';
 import { messageOf, type UserError } from '../errors.ts';
+import { tagsOf } from '../forward/vlan.ts';
 import type { Log } from '../log.ts';
 import type { PacketThreadData } from './packet-thread.ts';
 import { type OpenPort, openConfiguredPort } from './port.ts';
@@ -59,12 +60,14 @@ export class Balancer {
   ) {
     const { threads, setups, config } = control;
     this.cpus = chooseCpus(config);
-    this.port = openConfiguredPort(control, this.cpus[0], log);
-    const { addonPath, hasKernel, dpdk } = this.port;
+    this.port = openConfiguredPort(control, this.cpus, log);
+    const { addonPath, hasKernel, tapRate, dpdk } = this.port;
     const common = {
       threads: threads.count,
       addonPath,
       hasKernel,
+      tapRate,
+      tags: tagsOf(config.port),
       plugins: setups,
       script,
       shard: config.shard,
@@ -101,7 +104,13 @@ export class Balancer {
     await control.hooks.start.promise();
     leaveCpus(cpus);
     const { shard, vips } = control.config;
-    this.log.info('forwarding', { shard, cpus, vips: vips.length, hugePages: port.hugePages });
+    this.log.info('forwarding', {
+      shard,
+      cpus,
+      vips: vips.length,
+      driver: port.driver,
+      hugePages: port.hugePages,
+    });
   }
 
   /** Forwards for as long as plugins ask. */

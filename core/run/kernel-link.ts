@@ -1,19 +1,26 @@
-import { type Link as Interface, readInterface } from '../../linux/interfaces.ts';
+import { isDeepStrictEqual } from 'node:util';
+import type { Xdp } from '../../dpdk/xdp.ts';
+import { type Link as Interface, localAddresses, readInterface } from '../../linux/interfaces.ts';
 import { KernelGuard } from '../../linux/kernel-guard.ts';
 import { NextHops } from '../../linux/next-hops.ts';
-import type { Address, Prefix } from '../address.ts';
+import type { Address } from '../address.ts';
 import type { Config } from '../config/model.ts';
-import type { Link, RouteEntry } from '../control/link.ts';
+import type { Claim } from '../control/api.ts';
+import { type Link, type RouteEntry, sourcesOf } from '../control/link.ts';
 import { MAX_MTU } from '../forward/exchange.ts';
 import type { Log } from '../log.ts';
+import { type Host, sharedWithOtherShard, trafficOf, vipPrefixes } from './traffic.ts';
 
 /** A generation waits this long for new next hops. One that answers later brings another generation. */
 const RESOLVE_MILLISECONDS = 300;
 
-function vipPrefixes({ vips, prefixGroups }: Config): Prefix[] {
-  const own = vips.flatMap(({ match }) => (match.kind === 'prefix' ? [match.prefix] : []));
-  const used = new Set(vips.map(({ match }) => match.kind === 'suffix' && match.group.name));
-  return [...own, ...prefixGroups.filter(({ name }) => used.has(name)).flatMap(({ prefixes }) => prefixes)];
+export interface KernelLinkOptions {
+  /** Set if a program on the interface chooses the packets that reach the port. */
+  readonly xdp?: Xdp;
+  /** What outgoing VLAN tags take from the interface's MTU. */
+  readonly tagCost: number;
+  /** The interface stands behind the port, and gets only what the pipeline passes. */
+  readonly isTap?: boolean;
 }
 
 /** The link of a Linux interface: follows its addresses, routes and neighbours, and keeps the kernel off the VIPs. */
@@ -23,17 +30,27 @@ export class KernelLink implements Link {
   private readonly guard: KernelGuard;
   private guarded: Config | undefined;
   private wanted = new Set<string>();
+  private taken: { config: Config; claims: readonly Claim[]; host: Host } | undefined;
+  private readonly atStart: Interface;
 
-  constructor(name: string, shard: string | undefined, log: Log, onChange: () => void) {
+  constructor(
+    name: string,
+    shard: string | undefined,
+    private readonly log: Log,
+    onChange: () => void,
+    private readonly options: KernelLinkOptions,
+  ) {
     this.state = readInterface(name);
+    this.atStart = this.state;
     this.nextHops = new NextHops(name, log);
-    this.guard = new KernelGuard(name, shard ?? '', log);
+    this.guard = new KernelGuard(name, shard ?? '', log, this.sharesFrames);
     this.nextHops.onChange(onChange);
     this.nextHops.onLink((state) => {
+      this.warnOfChange(state);
       this.state = state;
       onChange();
     });
-    if (this.state.gro) {
+    if (this.state.gro && this.sharesFrames) {
       log.warn(
         `GRO merges frames on ${name}, which are then too big to forward. Run: ethtool -K ${name} gro off`,
       );
@@ -41,7 +58,12 @@ export class KernelLink implements Link {
   }
 
   get up(): boolean {
-    return this.state.up;
+    return this.state.up && this.state.index === this.atStart.index;
+  }
+
+  /** The port gets its frames from the kernel's stack, which handles them too. */
+  private get sharesFrames(): boolean {
+    return !this.options.xdp && !this.options.isTap;
   }
 
   get mac(): Uint8Array {
@@ -49,7 +71,7 @@ export class KernelLink implements Link {
   }
 
   get mtu(): number {
-    return Math.min(this.state.mtu, MAX_MTU);
+    return Math.min(this.state.mtu - this.options.tagCost, MAX_MTU);
   }
 
   get addresses(): readonly Address[] {
@@ -57,13 +79,25 @@ export class KernelLink implements Link {
   }
 
   async prepare(config: Config, destinations: readonly Address[]): Promise<void> {
-    if (config !== this.guarded) await this.guard.set(vipPrefixes(config));
+    if (config !== this.guarded) await this.keepKernelOff(config);
     this.guarded = config;
     const hasNew = destinations.some(({ text }) => !this.wanted.has(text));
     if (!hasNew && destinations.length === this.wanted.size) return;
     this.wanted = new Set(destinations.map(({ text }) => text));
     this.nextHops.want(destinations);
     if (hasNew && !config.nextHopMac) await this.nextHops.settled(RESOLVE_MILLISECONDS);
+  }
+
+  async receive(config: Config, claims: readonly Claim[]): Promise<void> {
+    const { xdp } = this.options;
+    if (!xdp) return;
+    const anywhere = Array.from(localAddresses(), ({ address }) => address);
+    const host = { mac: this.mac, sources: sourcesOf(config, this), onPort: this.addresses, anywhere };
+    const { taken } = this;
+    if (taken?.config === config && isDeepStrictEqual([taken.claims, taken.host], [claims, host])) return;
+    this.taken = undefined;
+    await xdp.take(trafficOf(config, claims, host));
+    this.taken = { config, claims, host };
   }
 
   macFor(destination: Address): Uint8Array | undefined {
@@ -81,5 +115,27 @@ export class KernelLink implements Link {
   close(): void {
     this.nextHops.close();
     this.guard.close();
+  }
+
+  private async keepKernelOff(config: Config): Promise<void> {
+    const shared = this.options.xdp && sharedWithOtherShard(config);
+    if (shared) {
+      this.log.warn(
+        `af_xdp takes every packet to ${shared.text}, where another shard also has a VIP. If that one runs on this interface, use af_packet for both`,
+      );
+    }
+    await this.guard.set(vipPrefixes(config.vips));
+  }
+
+  private warnOfChange({ name, index, mtu }: Interface): void {
+    if (index !== this.state.index && index !== this.atStart.index) {
+      this.log.error(
+        `${name} was removed and made again, and the port is on the old one. Restart the balancer`,
+      );
+    } else if (mtu > Math.max(this.state.mtu, this.atStart.mtu)) {
+      this.log.warn(
+        `the MTU of ${name} rose to ${mtu}, and buffers are sized at the start. Restart to be sure of room`,
+      );
+    }
   }
 }

@@ -15,6 +15,8 @@ export interface PacketThreadData {
   readonly cpu: number;
   readonly addonPath: string;
   readonly hasKernel: boolean;
+  readonly tapRate: number | undefined;
+  readonly tags: Uint8Array;
   readonly memory: ThreadMemory;
   readonly plugins: readonly PluginSetup[];
   /** Where the plugins' code is: a config's bundle, if it has one. */

@@ -1,72 +1,203 @@
-import { compileDpdkAddon, type DpdkAddon } from '../../dpdk/addon.ts';
+import { compileDpdkAddon, type DpdkAddon, Driver } from '../../dpdk/addon.ts';
 import { openPort } from '../../dpdk/open-port.ts';
+import { Xdp } from '../../dpdk/xdp.ts';
 import { loadAddon } from '../../linux/compile.ts';
-import { readInterface } from '../../linux/interfaces.ts';
-import type { Config } from '../config/model.ts';
+import { type Link as Interface, readInterface } from '../../linux/interfaces.ts';
+import type { Config, PortConfig } from '../config/model.ts';
 import { ConfigError } from '../config/problems.ts';
 import type { Control } from '../control/control.ts';
 import { fixedLink, type Link } from '../control/link.ts';
+import { messageOf, UserError } from '../errors.ts';
 import { MAX_MTU } from '../forward/exchange.ts';
+import { tagsOf } from '../forward/vlan.ts';
+import { HeaderBytes } from '../forward/wire.ts';
 import type { Log } from '../log.ts';
 import { KernelLink } from './kernel-link.ts';
+import { TapInterface } from './tap.ts';
+import { sharedWithOtherShard } from './traffic.ts';
 
 export interface OpenPort {
   readonly dpdk: DpdkAddon;
   readonly addonPath: string;
   readonly link: Link;
-  /** The host's kernel gets its own copy of each frame. */
+  readonly driver: 'af_xdp' | 'af_packet' | 'pci' | 'vdev';
+  /** A packet that is passed reaches the host's kernel. */
   readonly hasKernel: boolean;
+  /** Set if it does so through a TAP interface. */
+  readonly tapRate?: number;
   readonly hugePages: boolean;
   isUp(): boolean;
   close(): ReturnType<DpdkAddon['closePort']>;
 }
 
-function refuse(config: Config, key: string, message: string): never {
-  throw new ConfigError(config.file, [{ path: [key], message }]);
+interface Opening {
+  readonly control: Control;
+  readonly cpus: readonly number[];
+  readonly log: Log;
 }
 
-/** Starts DPDK and opens the config's port. */
-export function openConfiguredPort(control: Control, cpu: number, log: Log): OpenPort {
-  const { config, queues, threads } = control;
-  const { port } = config;
-  if (!port || port.kind === 'lab') {
-    refuse(config, 'port', "is needed to run. Add port: { interface: 'eth0' }, or port: 'lab' to try it out");
+type PortOf<Kind> = Extract<PortConfig, { kind: Kind }>;
+
+function refuse(config: Config, key: string, message: string): never {
+  throw new ConfigError(config.file, [{ path: key.split('.'), message }]);
+}
+
+function loadDpdk(): Pick<OpenPort, 'dpdk' | 'addonPath'> {
+  const addonPath = compileDpdkAddon();
+  return { addonPath, dpdk: loadAddon<DpdkAddon>(addonPath) };
+}
+
+/** Linux lets a frame pass an interface's MTU by one 802.1Q tag, but not by an 802.1ad pair. */
+function tagCostOf(config: Config): number {
+  const bytes = tagsOf(config.port).length;
+  return bytes > HeaderBytes.vlanTag ? bytes : 0;
+}
+
+function readCheckedInterface(config: Config, name: string): Interface {
+  const state = readInterface(name);
+  const room = state.mtu - tagCostOf(config);
+  if (config.mtu !== undefined && config.mtu > room) {
+    const tagged = room < state.mtu ? ', with two tags' : '';
+    refuse(
+      config,
+      'mtu',
+      `is above the ${room} of the interface ${name}${tagged}. Lower it, or raise the interface's`,
+    );
   }
+  return state;
+}
+
+/** Gives the reason instead, where the config lets the port do without. */
+function tryXdp(
+  port: PortOf<'interface'>,
+  state: Interface,
+  dpdk: DpdkAddon,
+  control: Control,
+): Xdp | string {
+  const shared = port.driver === undefined && sharedWithOtherShard(control.config);
+  if (shared) return `another shard also has a VIP at ${shared.text}, and would lose its packets`;
+  try {
+    return new Xdp(dpdk, state, control.queues);
+  } catch (error) {
+    if (!(error instanceof UserError)) throw error;
+    if (port.driver === undefined) return messageOf(error);
+    refuse(
+      control.config,
+      'port.driver',
+      `cannot use af_xdp: ${messageOf(error)}. Mend that, or use "af_packet"`,
+    );
+  }
+}
+
+function openInterface(port: PortOf<'interface'>, { control, cpus, log }: Opening): OpenPort {
+  const { config } = control;
+  const name = port.interface;
+  const state = readCheckedInterface(config, name);
+  const { dpdk, addonPath } = loadDpdk();
+  const tried = port.driver === 'af_packet' ? undefined : tryXdp(port, state, dpdk, control);
+  const xdp = tried instanceof Xdp ? tried : undefined;
+  const queues = xdp?.threads ?? control.queues;
+  const mtu = Math.min(state.mtu, MAX_MTU);
+  const { hugePages } = openPort(dpdk, {
+    driver: xdp ? Driver.xdp : Driver.packet,
+    devices: [name],
+    queues,
+    mtu,
+    cpus,
+  });
+
+  if (typeof tried === 'string') log.warn(`using af_packet on ${name}, as af_xdp will not work: ${tried}`);
+  if (queues < control.queues) {
+    log.warn(
+      `only ${queues} of ${cpus.length} packet threads get a receive queue of ${name}. Add queues with "ethtool -L", or add the steering plugin`,
+    );
+  }
+  if (port.vlan?.some((id) => id !== 0) && !config.nextHopMac) {
+    log.warn(
+      `frames are tagged, but next hops come from the routes of ${name} itself. Set nextHopMac, or name the VLAN's own interface and remove port.vlan`,
+    );
+  }
+  const link = new KernelLink(name, config.shard, log, control.rebuild, { xdp, tagCost: tagCostOf(config) });
+  return {
+    dpdk,
+    addonPath,
+    link,
+    driver: xdp ? 'af_xdp' : 'af_packet',
+    hasKernel: !xdp,
+    hugePages,
+    isUp: () => link.up,
+    close() {
+      xdp?.close();
+      link.close();
+      return dpdk.closePort();
+    },
+  };
+}
+
+function openDevice(port: PortOf<'pci' | 'vdev'>, { control, cpus, log }: Opening): OpenPort {
+  const { config, queues } = control;
   // Some virtual devices stand on a Linux interface, and name it so.
-  const name = port.kind === 'interface' ? port.interface : /,iface=([^,]+)/.exec(port.vdev)?.[1];
-  const ownMtu = name === undefined ? undefined : readInterface(name).mtu;
-  if (name === undefined && !config.nextHopMac) {
+  const under = port.kind === 'vdev' && !port.tap ? /,iface=([^,]+)/.exec(port.vdev)?.[1] : undefined;
+  if (under === undefined && !port.tap && !config.nextHopMac) {
     refuse(
       config,
       'nextHopMac',
       'is needed, as this port has no kernel routes to follow. Give the MAC of the gateway',
     );
   }
-  if (ownMtu !== undefined && config.mtu !== undefined && config.mtu > ownMtu) {
-    refuse(
-      config,
-      'mtu',
-      `is above the ${ownMtu} of the interface ${name}. Lower it, or raise the interface's`,
+  const mtu = Math.min(
+    under === undefined ? (config.mtu ?? 0) : readCheckedInterface(config, under).mtu,
+    MAX_MTU,
+  );
+  const devices = port.kind === 'pci' ? [port.pci] : [...(port.parts ?? []), port.vdev];
+  const { dpdk, addonPath } = loadDpdk();
+  const { hugePages, nics } = openPort(dpdk, { driver: Driver.device, devices, queues, mtu, cpus });
+  for (const { address, node, farCpus } of nics.filter((nic) => nic.farCpus.length > 0)) {
+    log.warn(
+      `the NIC ${address} is on NUMA node ${node}, which lacks CPU ${farCpus.join(', ')}. List that node's in cpus`,
     );
   }
 
-  const addonPath = compileDpdkAddon();
-  const dpdk = loadAddon<DpdkAddon>(addonPath);
-  const device = port.kind === 'interface' ? { interface: port.interface } : { vdev: port.vdev };
-  const mtu = Math.min(ownMtu ?? config.mtu ?? 0, MAX_MTU);
-  const { hugePages } = openPort(dpdk, { device, threads: threads.count, queues, mtu, cpu });
-
-  const kernel = name === undefined ? undefined : new KernelLink(name, config.shard, log, control.rebuild);
+  const device = dpdk.readDevice();
+  const tap = port.tap && new TapInterface(port.tap, device.mac, mtu || device.mtu);
+  if (tap) {
+    dpdk.useTap(tap.fd, tagsOf(port));
+    log.info(`the kernel reaches the port through ${tap.name}`);
+  }
+  const name = tap?.name ?? under;
+  const tagCost = tap ? 0 : tagCostOf(config);
+  const kernel =
+    name === undefined
+      ? undefined
+      : new KernelLink(name, config.shard, log, control.rebuild, { tagCost, isTap: !!tap });
   return {
     dpdk,
     addonPath,
-    link: kernel ?? fixedLink({ ...dpdk.readDevice(), addresses: [] }),
+    link: kernel ?? fixedLink({ ...device, addresses: [] }),
+    driver: port.kind,
     hasKernel: kernel !== undefined,
+    tapRate: port.tap?.rate,
     hugePages,
-    isUp: () => (kernel ?? dpdk.readDevice()).up,
+    isUp() {
+      const { up } = kernel && !tap ? kernel : dpdk.readDevice();
+      tap?.follow(up);
+      return up && (kernel?.up ?? true);
+    },
     close() {
       kernel?.close();
+      tap?.close();
       return dpdk.closePort();
     },
   };
+}
+
+/** Starts DPDK and opens the config's port. */
+export function openConfiguredPort(control: Control, cpus: readonly number[], log: Log): OpenPort {
+  const { config } = control;
+  const { port } = config;
+  if (!port || port.kind === 'lab') {
+    refuse(config, 'port', "is needed to run. Add port: { interface: 'eth0' }, or port: 'lab' to try it out");
+  }
+  const opening = { control, cpus, log };
+  return port.kind === 'interface' ? openInterface(port, opening) : openDevice(port, opening);
 }

@@ -44,6 +44,8 @@ interface Ends {
 const ends = defineKey<Ends>('tunnels.input');
 
 export function buildInput(build: Build, accepted: readonly Prefix[]): void {
+  for (const protocol of [IpProtocol.gre, IpProtocol.ipv4, IpProtocol.ipv6])
+    build.claim({ protocol, from: accepted });
   build.set(ends, {
     own: buildPrefixSet(
       build,

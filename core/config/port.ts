@@ -1,0 +1,132 @@
+// Reads `port`.
+import { z } from 'zod';
+import { parseAddress, parsePrefix } from '../address.ts';
+import type { InterfaceAddress, KeyPath, PortConfig, Report, TapConfig } from './model.ts';
+import { type Fields, isObject, readFields } from './read.ts';
+import { hostAddress } from './shapes.ts';
+import { scalar, schemas } from './values.ts';
+import { expected } from './wording.ts';
+
+/** dpdk/port.h has room for these. */
+const MOST_DEVICES = 9;
+const LONGEST_DEVICE = 1023;
+const PCI_ADDRESS = /^([\da-f]{4,8}:)?[\da-f]{2}:[01][\da-f]\.[0-7]$/i;
+
+function readPciAddress(text: string): string | undefined {
+  const match = PCI_ADDRESS.exec(text);
+  return match ? `${match[1] ? '' : '0000:'}${text}`.toLowerCase() : undefined;
+}
+
+function readInterfaceAddress(text: string): InterfaceAddress | undefined {
+  const [first, bits, ...rest] = text.split('/');
+  if (bits === undefined || rest.length > 0) return undefined;
+  const address = parseAddress(first);
+  return { address, length: parsePrefix(`${address.family === 4 ? '0.0.0.0' : '::'}/${bits}`).length };
+}
+
+// A comma or an equals sign would add arguments to a DPDK device.
+const interfaceName = scalar<string>('the name of a network interface, such as "eth0"', (text) =>
+  /^[^\s\p{Cc}/:,=]+$/u.test(text) && Buffer.byteLength(text) <= 15 ? text : undefined,
+);
+
+const vlan = schemas
+  .oneOrMany(schemas.integer(0, 4094))
+  .refine((ids) => ids.length <= 2, 'has more than two tags. Give one, or the outer and then the inner')
+  .optional();
+
+const tapShape = z.object({
+  /** The kernel puts a free number in place of `%d`. */
+  name: interfaceName.prefault('maglev%d'),
+  addresses: schemas
+    .oneOrMany(
+      scalar<InterfaceAddress>(
+        'an address with its prefix length, such as "192.0.2.11/24"',
+        readInterfaceAddress,
+      ),
+    )
+    .default([]),
+  /** Each gets a default route. */
+  gateways: schemas.oneOrMany(hostAddress).default([]),
+  /** Frames a second, from each packet thread to the kernel. */
+  rate: schemas.integer(1, 1_000_000).default(20_000),
+});
+const tap = z.union([tapShape, schemas.boolean]).optional();
+
+export const interfacePortShape = {
+  interface: interfaceName,
+  driver: schemas.oneOf(['af_xdp', 'af_packet']).optional(),
+  vlan,
+};
+
+export const pciPortShape = {
+  pci: scalar<string>('a PCI address, such as "0000:3b:00.0"', readPciAddress),
+  tap,
+  vlan,
+};
+
+export const vdevPortShape = {
+  /** In a list, the last is the port, and the others are what it is made of. */
+  vdev: schemas
+    .oneOrMany(
+      scalar<string>('a DPDK virtual device, such as "net_memif0,role=server"', (text) =>
+        /^[a-z]\P{Cc}*$/iu.test(text) && Buffer.byteLength(text) <= LONGEST_DEVICE
+          ? text
+          : readPciAddress(text),
+      ),
+    )
+    .refine((list) => list.length <= MOST_DEVICES, `past the limit of ${MOST_DEVICES} devices. List fewer`)
+    .refine(
+      (list) => list.length > 0 && !isPciAddress(list[list.length - 1]),
+      'must end with a virtual device, such as "net_memif0". For one NIC, use pci',
+    ),
+  tap,
+  vlan,
+};
+
+export function isPciAddress(device: string): boolean {
+  return PCI_ADDRESS.test(device);
+}
+
+const forms = ['interface', 'pci', 'vdev'];
+const portForms = '"lab", { interface: "eth0" }, { pci: "0000:3b:00.0" } or { vdev: "net_memif0" }';
+
+function tapOf(written: TapConfig | boolean): { tap?: TapConfig } {
+  return written === false ? {} : { tap: written === true ? tapShape.parse({}) : written };
+}
+
+function readDevice(value: Fields, path: KeyPath, report: Report): PortConfig | undefined {
+  if (value.pci !== undefined) {
+    const { pci, tap, vlan } = readFields(pciPortShape, value, path, report);
+    return pci ? { kind: 'pci', pci, ...tapOf(tap ?? true), ...(vlan && { vlan }) } : undefined;
+  }
+  if (value.vdev !== undefined) {
+    const { vdev: list, tap, vlan } = readFields(vdevPortShape, value, path, report);
+    if (!list) return undefined;
+    const parts = list.length > 1 && { parts: list.slice(0, -1) };
+    return {
+      kind: 'vdev',
+      vdev: list[list.length - 1],
+      ...parts,
+      ...tapOf(tap ?? false),
+      ...(vlan && { vlan }),
+    };
+  }
+  const {
+    interface: name,
+    driver,
+    vlan,
+  } = readFields(interfacePortShape, value, path, report, ['pci', 'vdev']);
+  return name
+    ? { kind: 'interface', interface: name, ...(driver && { driver }), ...(vlan && { vlan }) }
+    : undefined;
+}
+
+export function readPort(value: unknown, path: KeyPath, report: Report): PortConfig | undefined {
+  if (value === undefined) return undefined;
+  if (typeof value === 'string' && value.trim().toLowerCase() === 'lab') return { kind: 'lab' };
+  const given = isObject(value) ? forms.filter((form) => value[form] !== undefined) : [];
+  if (!isObject(value)) report.error(path, expected(portForms, value));
+  else if (given.length > 1) report.error(path, `has both ${given[0]} and ${given[1]}. Keep one`);
+  else return readDevice(value, path, report);
+  return undefined;
+}

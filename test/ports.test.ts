@@ -1,0 +1,147 @@
+// What a real host's link brings: offloads, jumbo frames, tags, a lost carrier, and a port that DPDK owns.
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { type Lab, startLab } from '../lab/lab.ts';
+import { udp } from '../testing/index.ts';
+import { captureSent, openConnection, until, url, writeConfig } from './lab-support.ts';
+import { scratch, startRun } from './support/command.ts';
+import { createPair, HOST, openWire, PEER, serveOn } from './support/ports.ts';
+import { A, CLIENT, configWith, range, segment, V, V6 } from './support/scenario.ts';
+import { expectUpload } from './support/transfer.ts';
+
+describe.each(['af_xdp', 'af_packet'])('%s in the lab', (driver) => {
+  let lab: Lab;
+  beforeAll(async () => {
+    const config = configWith(['198.51.100.1'], {
+      source: [],
+      port: { interface: 'eth0', driver },
+      mtu: 9100,
+    });
+    lab = await startLab({ config: writeConfig(driver, config), mtu: { client: 9000 } });
+    expect(await lab.balancers[0].waitForLog('forwarding')).toMatchObject({ driver });
+  });
+  afterAll(() => lab?.close());
+
+  test('jumbo frames arrive whole, also from a sender that leaves its checksums unfinished', async () => {
+    const [balancer] = lab.balancers;
+    const offload = (host, ...links) =>
+      host.exec(['sh', '-ec', links.map((link) => `ethtool -K ${link} tx on tso off`).join(';')]);
+    await Promise.all([offload(lab.client, 'eth0'), offload(lab.router, 'lan1', balancer.host.name)]);
+    const read = await captureSent(lab, balancer, () =>
+      Promise.all([V, V6].map((vip) => expectUpload(lab, vip))),
+    );
+    const frames = read('gre', 'frame.len', 'tcp.checksum.status').map((line) =>
+      line.split('\t').map(Number),
+    );
+    expect(Math.max(...frames.map(([length]) => length))).toBe(14 + 24 + 9000);
+    expect(new Set(frames.map(([, status]) => status))).toEqual(new Set([1]));
+  });
+
+  test('a connection outlasts a lost carrier, and the interface set down and up', async () => {
+    const [balancer] = lab.balancers;
+    const connection = await openConnection(lab, V);
+    for (const [host, link] of [
+      [lab.router, balancer.host.name],
+      [balancer.host, 'eth0'],
+    ]) {
+      const from = balancer.logs.length;
+      await host.ip(`link set ${link} down`);
+      await balancer.waitForLog('the link is down', from);
+      await host.ip(`link set ${link} up`);
+      await balancer.host.ip(`route replace default via ${lab.clusters[0].gateway[4]}`);
+      await balancer.waitForLog('packets can flow again', from);
+      expect(await connection.ask()).toBe(connection.backend);
+    }
+    expect(await balancer.stop()).toMatchObject({ buffersInUse: 0 });
+  });
+});
+
+const ownAddress = (wire, index) => `link set ${wire} address 02:00:00:00:01:0${index}`;
+
+/** A host whose `eth0` is only a cable: a bridge joins it to the far ends of DPDK's `net_tap` devices. */
+async function startOnDevice(wires, port) {
+  const { host, peer } = await createPair({ own: { addresses: [], mac: '02:00:00:00:00:aa' } });
+  const config = configWith([A], { source: [], port });
+  const run = await startRun([scratch({ 'config.json': config }).path('config.json')], host);
+  await host.ip(
+    'link add cable type bridge mcast_snooping 0',
+    ...wires.map((wire, index) => `${ownAddress(wire, index)} master cable`),
+    'link set eth0 master cable',
+    'link set cable arp off up',
+  );
+  return { host, peer, run };
+}
+
+const tap = { name: 'port0', addresses: [`${HOST[4]}/24`, `${HOST[6]}/64`], gateways: PEER[4] };
+const device = (index) => `net_tap${index},iface=wire${index},mac=${HOST.mac}`;
+
+test("a bond's TAP interface gives the kernel ARP, neighbour discovery, TCP and next hops, past a lost member", async () => {
+  const vdev = [device(0), device(1), 'net_bonding0,mode=1,slave=net_tap0,slave=net_tap1'];
+  const wires = ['wire0', 'wire1'];
+  const { host, peer, run } = await startOnDevice(wires, { vdev, tap });
+  const wire = openWire(peer);
+  await serveOn(host, 22, 'the host');
+  const expectService = async (port) => {
+    await until(async () => {
+      // A bond gives its MAC to the member that takes over, and `net_tap` then gives it to its far end too.
+      await host.ip(...wires.map(ownAddress));
+      wire.send([segment(port)]);
+      const expected = { source: HOST[4], destinationMac: PEER.mac, inner: { sourcePort: port } };
+      expect(wire.packets().findLast(({ inner }) => inner)).toMatchObject(expected);
+    });
+    expect(await peer.exec(['curl', '-sSf', '-m', '30', url(HOST[4], 22), url(HOST[6], 22)])).toBe(
+      'the hostthe host',
+    );
+  };
+  await expectService(1);
+  await host.ip('link set wire0 down');
+  await expectService(2);
+
+  await host.ip('link set wire1 down');
+  await run.logged(/the link is down/);
+  expect(await host.ip('link show port0')).toMatch(/NO-CARRIER/);
+  await host.ip('link set wire0 up');
+  await expectService(3);
+  const end = await run.stop();
+  expect(end).toMatchObject({ status: 0, buffersInUse: 0 });
+  expect(end.counters.passed).toBeGreaterThan(10);
+});
+
+test("a TAP interface is inside the port's VLAN, and a flood for the kernel is cut to its rate", async () => {
+  const { peer, run } = await startOnDevice(['wire0'], {
+    vdev: device(0),
+    vlan: [5, 6],
+    tap: { ...tap, rate: 1 },
+  });
+  const wire = openWire(peer);
+  const vlans = [{ id: 5, type: '802.1ad' }, 6];
+  const [ownMac, peerMac] = [HOST, PEER].map(({ mac }) => mac.replaceAll(':', ''));
+  const tags = '88a8000581000006';
+  const arp = (operation) => `${tags}0806000108000604000${operation}`;
+  const question = Buffer.from(
+    `${ownMac}${peerMac}${arp(1)}${peerMac}c0000201${'00'.repeat(6)}c000020b`,
+    'hex',
+  );
+  wire.send([...range(300).map(() => udp({ from: CLIENT, to: '192.0.2.99', vlans })), question]);
+  await until(() =>
+    expect(wire.frames.map((frame) => frame.toString('hex'))).toContainEqual(
+      expect.stringContaining(`${arp(2)}${ownMac}`),
+    ),
+  );
+  await until(() => {
+    wire.send([segment(1, 'S', { vlans })]);
+    expect(wire.packets().find(({ inner }) => inner).vlans).toMatchObject([vlans[0], { id: 6 }]);
+  });
+  const { counters, dropped } = await run.stop();
+  expect(dropped['tap-rate']).toBeGreaterThan(200);
+  expect(Object.values(dropped).reduce((a, b) => a + b, counters.sent + counters.passed)).toBe(
+    counters.received,
+  );
+});
+
+test('a PCI address with no device gets one line that says what to do', async () => {
+  const { maglev } = scratch({ 'maglev.config.json': configWith([A], { port: { pci: 'FFFE:FE:1F.7' } }) });
+  expect(await maglev(['run'])).toMatchObject({
+    status: 1,
+    stderr: 'There is no PCI device at fffe:fe:1f.7. List the NICs with: dpdk-devbind.py --status\n',
+  });
+});
