@@ -1,7 +1,7 @@
 // Loads a config script, and says where it failed.
 import { SourceMap, type SourceMapping } from 'node:module';
 import { resolve } from 'node:path';
-import { messageOf } from '../errors.ts';
+import { messageOf, UserError } from '../errors.ts';
 import { type Bundle, bundleScript, type Script, shownPath } from './bundle.ts';
 import { bundleName, evaluateBundle, type HostModules } from './evaluate.ts';
 import { limits } from './limits.ts';
@@ -62,5 +62,9 @@ export async function runScripts(scripts: readonly Script[], modules: HostModule
     return origin ? `${origin.path}:${origin.line}` : `${site}`;
   };
   Error.prepareStackTrace = (error, sites) => [error, ...sites.map(placeOf)].join('\n    at ');
-  await Promise.all(scripts.map(({ path }, i) => evaluateBundle(bundles[i].code, path, modules)));
+  for (const [i, { file, path }] of scripts.entries()) {
+    await evaluateBundle(bundles[i].code, path, modules).catch((error: unknown) => {
+      throw new UserError(`${file}: ${error instanceof Error ? error.stack : error}`);
+    });
+  }
 }
