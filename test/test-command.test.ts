@@ -4,7 +4,8 @@ import { scratch } from './support/command.ts';
 test('maglev test runs every file, and fails when one throws as it loads', async () => {
   const { maglev } = scratch({
     'a.test.ts': "import { test } from 'node:test';\ntest('first', (): void => {});",
-    'b.test.js': "import { test } from 'node:test';\nawait new Promise((go) => setTimeout(go, 50));\ntest('second', () => {});",
+    'b.test.js':
+      "import { test } from 'node:test';\nawait new Promise((go) => setTimeout(go, 50));\ntest('second', () => {});",
     'c.test.ts': "\nthrow new Error('boom');",
   });
   const { status, stdout, stderr } = await maglev(['test']);
@@ -14,5 +15,8 @@ test('maglev test runs every file, and fails when one throws as it loads', async
 });
 
 test('maglev test fails when it finds no tests', async () => {
-  expect(await scratch().maglev(['test'])).toMatchObject({ status: 1, stderr: expect.stringContaining('No *.test.ts') });
+  expect(await scratch().maglev(['test'])).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining('No *.test.ts'),
+  });
 });
