@@ -1,6 +1,7 @@
 // The JSON Schema of a config. The build writes it to dist/schema.json.
 import { z } from 'zod';
 import type { KeyScope } from '../core/config/key.ts';
+import { interfacePortShape, pciPortShape, vdevPortShape } from '../core/config/port.ts';
 import * as shapes from '../core/config/shapes.ts';
 import { anyCase, schemas } from '../core/config/values.ts';
 import { catalogue } from '../plugins/catalogue.ts';
@@ -43,15 +44,13 @@ const plugin = z.union(
   ),
 );
 
-const portShapes = Object.entries(shapes).filter(([name]) => name.endsWith('PortShape'));
-
 /** What both the top level and a shard may set. */
 const layer = {
   port: z
     .union([
       z.literal('lab'),
       z.string().meta(anyCase(['lab'])),
-      ...portShapes.map(([, shape]) => z.object(shape as z.ZodRawShape)),
+      ...[interfacePortShape, pciPortShape, vdevPortShape].map((shape) => z.object(shape)),
     ])
     .meta({ id: 'port', description: 'Where packets come in and go out.' })
     .optional(),
