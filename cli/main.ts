@@ -12,6 +12,7 @@ import { endpointCommand } from './endpoint.ts';
 import { explainCommand } from './explain.ts';
 import { initCommand } from './init.ts';
 import { labCommand } from './lab.ts';
+import { offloadCommand } from './offload.ts';
 import { probeCommand } from './probe.ts';
 import { pushCommand } from './push.ts';
 import { reloadCommand } from './reload.ts';
@@ -41,6 +42,7 @@ const commands = [
   reloadCommand,
   drainCommand,
   pushCommand,
+  offloadCommand,
   labCommand,
   doctorCommand,
   backendSetupCommand,
