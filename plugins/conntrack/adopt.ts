@@ -54,7 +54,8 @@ class Waiting {
   }
 }
 
-export function adoptRestoredFlows(pipeline: Pipeline, own: Tables): void {
+/** Returns a column, which holds the saved state of each packet's flow as it is adopted. */
+export function adoptRestoredFlows(pipeline: Pipeline, own: Tables): Int32Array {
   const { batch, clock, hooks } = pipeline;
   const {
     family,
@@ -68,6 +69,7 @@ export function adoptRestoredFlows(pipeline: Pipeline, own: Tables): void {
     vip,
     backend,
   } = batch;
+  const states = pipeline.column();
   let active: (Adoptable & { readonly waiting4: Waiting; readonly waiting6: Waiting }) | undefined;
 
   function adopt(
@@ -88,13 +90,16 @@ export function adoptRestoredFlows(pipeline: Pipeline, own: Tables): void {
     const id = backends[word & ~OUTSIDER];
     const standing = id === NONE ? Standing.absent : generation.standing(vip[i], generation.identityOf(id));
     const hasLeft = standing === Standing.absent && (word & OUTSIDER) === 0;
-    const isNew = isSyn(tcpFlags[i]) && (stateOf(stamp) !== State.opening || standing === Standing.drained);
     const isStray = (flags[i] & Flag.stray) !== 0;
+    // The end of an established flow may have passed unseen during the downtime.
+    const isNew =
+      isSyn(tcpFlags[i]) && !isStray && (stateOf(stamp) !== State.opening || standing === Standing.drained);
     if (id === NONE || isNew || (hasLeft && (pending === undefined || pending[vip[i]] === 0))) {
       if (!isStray) waiting.retire(entry);
       return;
     }
     backend[i] = id;
+    states[i] = stateOf(stamp);
     // Its backend is not checked yet. An entry made now would hold the flow there even if the check fails.
     if (hasLeft) batch.flag(i, Flag.stray);
     else if (!isStray) waiting.offer(entry);
@@ -136,4 +141,5 @@ export function adoptRestoredFlows(pipeline: Pipeline, own: Tables): void {
   hooks.select.tap({ name: 'conntrack-adopt', stage: Stage.lookup + 1 }, () => {
     if (active?.pending === undefined) adoptAll();
   });
+  return states;
 }

@@ -277,7 +277,8 @@ describe('with other plugins', () => {
     const rig = await startRig(configWith([A], more));
     rig.send(segment(1), 2);
     await rig.reload(configWith([drained(A), B], more));
-    expect(backendsOf(rig.send([segment(1), segment(2)], 1))).toEqual([A, B]);
+    // The SYN cannot move the entry, so the rest of its connection will go to A.
+    expect(backendsOf(rig.send([segment(1), segment(2), segment(1, 'S')], 1))).toEqual([A, B, A]);
     expect(rig.counters()['conntrack.flows']).toBe(1);
   });
 });

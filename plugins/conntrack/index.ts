@@ -56,8 +56,8 @@ export const conntrack = definePlugin({
     return tables;
   },
   forward(pipeline, { timeouts, stateFile }, tables) {
-    track(pipeline, timeouts, tables);
-    if (stateFile) adoptRestoredFlows(pipeline, tables[pipeline.thread]);
+    const restoredStates = stateFile ? adoptRestoredFlows(pipeline, tables[pipeline.thread]) : undefined;
+    track(pipeline, timeouts, tables, restoredStates);
     pipeline.hooks.tick.tap('conntrack-clock', (clock) => {
       tables[pipeline.thread].seconds[0] = clock.seconds;
     });

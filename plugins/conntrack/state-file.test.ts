@@ -15,7 +15,7 @@ import fc from 'fast-check';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { resolveConfig } from '../../core/config/resolve.ts';
 import { prepare } from '../../core/control/prepare.ts';
-import { definePlugin, UserError } from '../../core/index.ts';
+import { definePlugin, Flag, TcpFlag, UserError } from '../../core/index.ts';
 import { logTo } from '../../core/log.ts';
 import { Simulation } from '../../core/offline/simulation.ts';
 import {
@@ -32,7 +32,7 @@ import {
   V6,
 } from '../../test/support/scenario.ts';
 import { catalogue } from '../catalogue.ts';
-import { conntrack } from './index.ts';
+import { conntrack, flowTables } from './index.ts';
 import { decodeState, encodeState } from './state-format.ts';
 
 const SAVED_AT = Date.UTC(2026, 0, 1);
@@ -165,6 +165,41 @@ describe('after a restart', () => {
     await second.stop();
     expect(second.log.at(-1)).toMatchObject({ message: 'saved flows', flows: 200 });
     expect((await run([A, B, C, D])).send(flows())).toEqual(before);
+  });
+
+  test.each([
+    ['closing', 'FA', 'A'],
+    ['established', 'A', 'SA'],
+  ])('a flow that was %s still is', async (state, before, after) => {
+    const first = await run([A]);
+    first.send([segment(1, before)]);
+    await first.stop();
+    const second = await run([A]);
+    second.send([segment(1, after)]);
+    expect(second.control.services.get(flowTables.name).slice().flows).toMatchObject([{ state }]);
+  });
+
+  test('a stray SYN goes where the rest of its connection will', async () => {
+    await firstRun();
+    const straySyns = definePlugin({
+      name: 'stray',
+      forward: ({ hooks }) =>
+        hooks.rx.tap('stray', (batch) => {
+          for (let i = 0; i < batch.size; i++)
+            if (batch.tcpFlags[i] === TcpFlag.syn) batch.flag(i, Flag.stray);
+        }),
+    });
+    const second = await run([A, B, C, D], { plugins: [straySyns()] });
+    expect(second.send(flows('S'))).toEqual(second.send(flows()));
+  });
+
+  test('a month later, the flows of the last restart do not spoil the next file', async () => {
+    await firstRun();
+    const second = await run([A, B]);
+    second.advance(30 * 86_400);
+    second.send([segment(1000)]);
+    await second.stop();
+    expect((await run([A, B])).log).toMatchObject([{ message: 'restored flows', flows: 1 }]);
   });
 
   test('only the flows of a removed backend move', async () => {

@@ -60,7 +60,13 @@ export function keepState(
     log.info('restored flows', { file, flows: restored.flows, downtime, milliseconds: Date.now() - now });
   }
 
+  /** Stamps wrap, so flows that are long over would look alive again. */
+  function forgetIfOver(): void {
+    if (restored && tables[0].seconds[0] > restored.until) restored = undefined;
+  }
+
   async function save(): Promise<void> {
+    forgetIfOver();
     const { addressOf } = controller;
     const sources: Source[] = tables.map((each) => ({ ...each, now: each.seconds[0], addressOf }));
     // Flows that have been silent since the last restart are still owed their backends.
@@ -80,7 +86,7 @@ export function keepState(
     );
   });
   hooks.build.tapPromise({ name: 'conntrack', stage: LATE }, async (build) => {
-    if (restored && tables[0].seconds[0] > restored.until) restored = undefined;
+    forgetIfOver();
     if (!restored) return;
     build.set(adoptable, { ...restored, backends: await idsIn(build, backends), pending: pendingIn(build) });
   });

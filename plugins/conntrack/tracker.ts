@@ -34,7 +34,13 @@ enum Task {
   overwrite = 3,
 }
 
-export function track(pipeline: Pipeline, timeouts: Timeouts, memory: readonly ThreadTables[]): void {
+/** `firstStates` is a column: the state in which a packet's flow was before this table, or 0 for a new one. */
+export function track(
+  pipeline: Pipeline,
+  timeouts: Timeouts,
+  memory: readonly ThreadTables[],
+  firstStates?: Int32Array,
+): void {
   const { batch, clock } = pipeline;
   const {
     family,
@@ -86,8 +92,10 @@ export function track(pipeline: Pipeline, timeouts: Timeouts, memory: readonly T
     const identity = word & ~OUTSIDER;
     const standing = generation.standing(vip[i], identity);
     if (standing === Standing.absent && (word & OUTSIDER) === 0) return NONE;
-    // A SYN starts a new connection if the old one has ended. It never starts one on a drained backend.
-    if (isSyn(tcpFlags[i]) && (standing === Standing.drained || stateOf(stamp) >= State.closing)) return NONE;
+    // A SYN starts a new connection if the old one has ended, or its backend is drained. A stray one cannot
+    // change the entry, so it goes where the rest of its connection will.
+    const mayStartAnew = isSyn(tcpFlags[i]) && (flags[i] & Flag.stray) === 0;
+    if (mayStartAnew && (standing === Standing.drained || stateOf(stamp) >= State.closing)) return NONE;
     return generation.backendOf(identity);
   }
 
@@ -210,7 +218,8 @@ export function track(pipeline: Pipeline, timeouts: Timeouts, memory: readonly T
     const word = generation.standing(vip[i], identity) === Standing.absent ? identity | OUTSIDER : identity;
     const live = entry !== MISSING && !hasExpired(words[entry + Entry.stamp], clock.seconds);
     const goesOn = live && !isSyn(tcpFlags[i]);
-    const state = stateAfter(goesOn ? stateOf(words[entry + Entry.stamp]) : State.opening, tcpFlags[i]);
+    const first = firstStates === undefined ? State.opening : firstStates[i];
+    const state = stateAfter(goesOn ? stateOf(words[entry + Entry.stamp]) : first, tcpFlags[i]);
     const stamp = stampFor(protocol[i], state, clock.seconds, timeouts);
     if (entry === MISSING) {
       (table.insert(hash, source, destination, 4 * i, portsOf(i), stamp, word) ? created : untracked).add(1);
