@@ -74,7 +74,10 @@ export interface Batch {
   emit(length: number): number;
   /** Takes the packet out, columns and all. Returns a ticket, or `NONE` without room. */
   hold(i: number): number;
-  /** Puts a held packet at the end of the batch. Returns its index, or `NONE` if it must stay held. */
+  /**
+   * Puts a held packet at the end of the batch. Returns its index, or `NONE` if it must stay held. A VIP or
+   * backend that has gone meanwhile is `NONE`.
+   */
   resume(ticket: number): number;
   /** Drops a held packet. */
   discard(ticket: number, reason: DropReason): void;

@@ -10,6 +10,7 @@ import {
   type PacketPool,
   TO_KERNEL,
 } from './exchange.ts';
+import type { ActiveGeneration } from './generation.ts';
 import type { KernelLimit } from './kernel-limit.ts';
 import { HeaderBytes } from './wire.ts';
 
@@ -232,6 +233,15 @@ export class PacketBatch implements Batch, Exchange {
   discardHeld(reason: DropReason): void {
     for (let ticket = 0; ticket < HOLD_CAPACITY; ticket++) {
       if (this.ticketInUse[ticket] === 1) this.discard(ticket, reason);
+    }
+  }
+
+  /** Takes from held packets the VIPs and backends that have gone, before their ids can pass to others. */
+  reviseHeld(generation: ActiveGeneration): void {
+    if (this.spare === HOLD_CAPACITY) return;
+    for (let row = HELD_ROWS; row < ROWS; row++) {
+      if (!generation.hasVip(this.vip[row])) this.vip[row] = NONE;
+      if (!(generation.identityOf(this.backend[row]) > 0)) this.backend[row] = NONE;
     }
   }
 

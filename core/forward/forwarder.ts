@@ -134,6 +134,7 @@ export class Forwarder {
     if (message.type === 'generation') {
       this.generation = new ActiveGeneration(message.data);
       for (const pipeline of this.pipelines) pipeline.generation = this.generation;
+      this.batch.reviseHeld(this.generation);
       this.taps.hooks.generation.call(this.generation);
       this.setup.post({ type: 'switched', generation: message.data.number });
     } else if (message.type === 'plugin') {

@@ -88,6 +88,10 @@ export class ActiveGeneration implements Generation {
     return this.values.get(key.name) as Value | undefined;
   }
 
+  hasVip(vip: number): boolean {
+    return this.setOfVip[vip] > 0;
+  }
+
   identityOf(backend: number): number {
     return this.identities[backend];
   }

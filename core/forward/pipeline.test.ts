@@ -48,9 +48,9 @@ test('a hook fires once a batch, by stage, and a tap sees only live packets, wit
 
 describe('holding', () => {
   /** Holds every packet until one from port 0 comes. */
-  function holdUntilZero({ hooks }) {
+  function holdUntilZero({ hooks }, hook = 'classify') {
     const tickets = [];
-    hooks.classify.tap('hold', (batch) => {
+    hooks[hook].tap('hold', (batch) => {
       for (let i = 0, { size } = batch; i < size; i++) {
         if (batch.sourcePort[i] === 0)
           while (tickets.length > 0 && batch.resume(tickets[0]) !== NONE) tickets.shift();
@@ -60,14 +60,39 @@ describe('holding', () => {
   }
 
   test('a held packet goes on from where it was', async () => {
-    const rig = await rigWith(holdUntilZero);
+    const rig = await rigWith((pipeline) => holdUntilZero(pipeline));
     expect(rig.send([segment(1), segment(2)])).toEqual([]);
     expect(rig.counters().held).toBe(2);
     expect(portsOf(rig.send(segment(0)))).toEqual([0, 1, 2]);
   });
 
+  test.each(['classify', 'encap'])(
+    'one held in %s never goes by the ids of a VIP and backend that have gone',
+    async (hook) => {
+      const plugins = [
+        definePlugin({ name: 'mine', forward: (pipeline) => holdUntilZero(pipeline, hook) })(),
+      ];
+      // So many come and go that ids are used again.
+      const crowd = (round) => ({
+        plugins,
+        pools: { web: { backends: range(1100).map((i) => `10.${round}.${i >> 8}.${i & 255}`) } },
+        vips: Object.fromEntries(
+          range(1100).map((i) => [
+            `${round}-${i}`,
+            { address: V, port: 100 + i, pools: ['web'], tableSize: 13 },
+          ]),
+        ),
+      });
+      const rig = await startRig(configWith([A], { plugins }));
+      rig.send(segment(1));
+      for (const round of range(3, 1)) await rig.reload(crowd(round));
+      expect(portsOf(rig.send(segment(0, 'A', { port: 100 })))).toEqual([0]);
+      expect(rig.dropped()).toEqual({ 'no-backend': 1 });
+    },
+  );
+
   test('it is bounded, and what is held at the end is a named drop', async () => {
-    const rig = await rigWith(holdUntilZero);
+    const rig = await rigWith((pipeline) => holdUntilZero(pipeline));
     expect(portsOf(rig.send(range(4097, 1).map((port) => segment(port))))).toEqual([4097]);
     expect(rig.send(segment(0))).toHaveLength(2048);
     rig.stop();
