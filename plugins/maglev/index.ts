@@ -55,8 +55,10 @@ export const tableBuilds = defineKey<{ readonly builds: number; readonly buildSe
 
 async function buildTables(build: Build, store: TableStore): Promise<void> {
   const entries = build.allocate(build.vipLimit * Entry.words);
+  const lists = new Set(build.vips.map(({ members }) => members));
+  const active = new Set([...lists].filter((members) => members.some(({ weight }) => weight > 0)));
   for (const { id, config, members } of build.vips) {
-    if (!members.some(({ weight }) => weight > 0)) continue;
+    if (!active.has(members)) continue;
     const { page, start, size } = await store.tableFor(build, members, tableSize.of(config));
     entries.set([page, start, size, FIELDS[hash.of(config)]], id * Entry.words);
     await build.pace();
