@@ -10,7 +10,7 @@ import { Profiler } from '../core/run/profiler.ts';
 import { system } from '../linux/system.ts';
 import { runLab } from './lab.ts';
 import { readSource, resolveSource } from './load.ts';
-import { createLog } from './log.ts';
+import { createLog, flushLog } from './log.ts';
 import { notifyReady, reportReload } from './service-manager.ts';
 
 export interface RunOptions {
@@ -39,6 +39,12 @@ function nextStopSignal(): Promise<undefined> {
 }
 
 export async function serve(path: string | undefined, options: RunOptions): Promise<void> {
+  // Without a listener, a SIGHUP during the start would end the process.
+  let reloadIsDue = false;
+  const reloadLater = (): void => {
+    reloadIsDue = true;
+  };
+  process.on('SIGHUP', reloadLater);
   const source = await readSource(path);
   const log = createLog();
   const { control, warnings } = prepare(() => resolveWith(source, options), {
@@ -46,7 +52,10 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
     live: true,
     placement: system(),
   });
-  if (control.config.port?.kind === 'lab') return runLab({ configPath: source.path, shard: options.shard });
+  if (control.config.port?.kind === 'lab') {
+    process.off('SIGHUP', reloadLater);
+    return runLab({ configPath: source.path, shard: options.shard });
+  }
   for (const warning of warnings) log.warn(formatProblem(source.file, warning));
 
   const stopSignal = nextStopSignal();
@@ -59,7 +68,9 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   });
   control.provide(configLoader, loader);
   const started = balancer.start();
-  process.on('SIGHUP', () => void loader.reload().then((outcome) => reportReload(outcome, log)));
+  const reload = (): void => void loader.reload().then((outcome) => reportReload(outcome, log));
+  process.on('SIGHUP', reload);
+  if (reloadIsDue) reload();
   try {
     await Promise.race([started.then(() => notifyReady(log)), stopSignal]);
   } catch (error) {
@@ -73,5 +84,6 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   if (failure) log.error(failure.message);
   log.info('stopped', { ...(await balancer.stop()) });
   // A timer or socket that a plugin left open must not keep the process alive.
-  process.stderr.write('', () => process.exit(failure ? 1 : 0));
+  await flushLog();
+  process.exit(failure ? 1 : 0);
 }

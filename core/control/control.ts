@@ -13,7 +13,7 @@ import { buildGeneration, destinationsOf, identityOf } from './generation-builde
 import { createControllerHooks } from './hooks.ts';
 import { Ids } from './ids.ts';
 import { checkSources, type Link } from './link.ts';
-import { checkReloadable } from './restart.ts';
+import { checkFitsLink, checkReloadable } from './restart.ts';
 import { type Placement, SharedMemory } from './shared-memory.ts';
 import { Threads } from './threads.ts';
 
@@ -59,7 +59,7 @@ export class Control {
     this.memory = new SharedMemory(options.placement);
     this.vipIds = new Ids('VIPs', VIP_ID_LIMIT, (id) => this.threads.clearTraffic('vip', id));
     this.backendIds = new Ids('backends', ID_MASK + 1, (id) => this.threads.clearTraffic('backend', id));
-    this.hooks = createControllerHooks(() => this.whileInstalling('a tap'));
+    this.hooks = createControllerHooks(() => this.whileInstalling('a tap'), options.log);
     this.setups = this.config.plugins.map((plugin) => this.install(plugin));
     this.installing = undefined;
   }
@@ -83,8 +83,10 @@ export class Control {
     const { config } = resolved;
     this.paths.set(config, resolved.pluginPaths);
     return this.enqueue(async () => {
+      if (this.closed) throw new UserError('the balancer is stopping');
       const report = new Report();
       checkReloadable(this.config, resolved, report);
+      if (this.options.live) checkFitsLink(this.config, config, this.link as Link, report);
       checkSources(config, this.link as Link, report);
       if (report.errors.length === 0) this.check(config, report);
       report.throwErrors(config.file);
@@ -119,11 +121,7 @@ export class Control {
   setForwarding(forwarding: boolean): void {
     if (forwarding === this.forwarding) return;
     this.forwarding = forwarding;
-    try {
-      this.hooks.forwarding.call(forwarding);
-    } catch (error) {
-      this.options.log.error(messageOf(error));
-    }
+    this.hooks.forwarding.call(forwarding);
   }
 
   private enqueue<Result>(work: () => Promise<Result>): Promise<Result> {
@@ -154,8 +152,7 @@ export class Control {
     this.config = config;
     vipIds.keepOnly(new Set(config.vips.map(({ name }) => name)));
     backendIds.keepOnly(draft.destinations);
-    // The generation serves whatever a commit tap does, so this is no reason to call the config refused.
-    await this.hooks.commit.promise(draft).catch((error) => this.options.log.error(messageOf(error)));
+    await this.hooks.commit.promise(draft);
   }
 
   private whileInstalling(what: string): string {

@@ -1,10 +1,15 @@
+import { promisify } from 'node:util';
 import { AsyncSeriesHook, type FullTap, SyncHook } from 'tapable';
 import { pluginFault, UserError } from '../errors.ts';
 import { hookTable } from '../hook-table.ts';
+import type { Log } from '../log.ts';
 import type { ControllerHooks } from './api.ts';
 
+/** These tell of what happens whatever a tap does. One that fails is logged, and the others still hear. */
+const NOTICES = ['commit', 'forwarding', 'drain', 'stop'];
+
 /** The controller's hooks. What a tap throws is blamed on the plugin that `owner` named when it was added. */
-export function createControllerHooks(owner: () => string): ControllerHooks {
+export function createControllerHooks(owner: () => string, log: Log): ControllerHooks {
   const hooks: ControllerHooks = {
     check: new SyncHook(['config', 'report']),
     plan: new AsyncSeriesHook(['plan']),
@@ -22,21 +27,22 @@ export function createControllerHooks(owner: () => string): ControllerHooks {
       if (isSync && tap.fn.constructor.name === 'AsyncFunction') {
         throw new UserError(`its ${name} tap is async, and that hook does not wait. Make it synchronous`);
       }
-      return blame(tap, owner(), isSync);
+      const plugin = owner();
+      return guard(tap, isSync, (error) => {
+        if (!NOTICES.includes(name)) throw pluginFault(plugin, error);
+        log.error(pluginFault(plugin, error).message);
+      });
     };
     hook.intercept({ register });
   }
   return hookTable(hooks);
 }
 
-function blame(tap: FullTap, plugin: string, isSync: boolean): FullTap {
-  if (tap.type === 'async') return tap;
-  const fail = (error: unknown): never => {
-    throw pluginFault(plugin, error);
-  };
+function guard(tap: FullTap, isSync: boolean, fail: (error: unknown) => void): FullTap {
+  const fn = tap.type === 'async' ? promisify(tap.fn) : tap.fn;
   const call = (...args: unknown[]): unknown => {
     try {
-      return tap.fn(...args);
+      return fn(...args);
     } catch (error) {
       return fail(error);
     }

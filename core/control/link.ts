@@ -13,6 +13,8 @@ export interface Link {
   readonly mac: Uint8Array;
   readonly mtu: number;
   readonly addresses: readonly Address[];
+  /** It knows no next hop of its own. */
+  readonly needsNextHopMac?: boolean;
   /** A generation for this config is about to send to these addresses. */
   prepare(config: Config, destinations: readonly Address[]): Promise<void>;
   /** The generation is built, and is about to want these packets besides those to its VIPs. */
@@ -30,6 +32,7 @@ export function routesThrough(mac: Uint8Array | undefined): RouteEntry[] {
 export function fixedLink(own: Pick<Link, 'mac' | 'mtu' | 'addresses'>, nextHop?: Uint8Array): Link {
   return {
     ...own,
+    needsNextHopMac: nextHop === undefined,
     prepare: async () => {},
     macFor: () => nextHop,
     onLinkMac: () => nextHop,

@@ -2,6 +2,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Config, Report } from '../config/model.ts';
 import type { Resolved } from '../config/resolve.ts';
 import type { PluginDefinition } from '../plugin.ts';
+import type { Link } from './link.ts';
 
 const ADVICE = 'needs a restart. Restart, or undo the change and reload';
 
@@ -34,4 +35,12 @@ export function checkReloadable(running: Config, { config, pluginPaths }: Resolv
   if (kept.length === names.length && !isDeepStrictEqual(kept, names)) {
     report.error(['plugins'], `changing the order of the plugins ${ADVICE}`);
   }
+}
+
+/** Reports what the open port could not carry. */
+export function checkFitsLink(running: Config, config: Config, link: Link, report: Report): void {
+  if (link.needsNextHopMac && !config.nextHopMac)
+    report.error(['nextHopMac'], 'is needed, as this port has no kernel routes to follow. Put it back');
+  const most = Math.max(link.mtu, running.mtu ?? 0);
+  if ((config.mtu ?? 0) > most) report.error(['mtu'], `raising this above the port's ${most} ${ADVICE}`);
 }

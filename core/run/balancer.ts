@@ -4,7 +4,7 @@ import { Report } from '../config/problems.ts';
 import type { Control } from '../control/control.ts';
 import { portStatus } from '../control/services.ts';
 import { type Totals, totalsOf } from '../control/threads.ts';
-import { messageOf, type UserError } from '../errors.ts';
+import type { UserError } from '../errors.ts';
 import { tagsOf } from '../forward/vlan.ts';
 import type { Log } from '../log.ts';
 import type { PacketThreadData } from './packet-thread.ts';
@@ -50,6 +50,7 @@ export class Balancer {
   private trouble: string | undefined;
   private fail: (error: UserError) => void = () => {};
   private started = false;
+  private ending = false;
 
   /** Opens the port and starts the threads, which wait for `start`. */
   constructor(
@@ -98,6 +99,8 @@ export class Balancer {
   async start(): Promise<void> {
     const { control, port, cpus } = this;
     await control.start(port.link);
+    // A plugin that started now would never hear of the drain.
+    if (this.ending) return;
     this.watch = setInterval(() => this.look(), WATCH_MILLISECONDS);
     this.look();
     this.started = true;
@@ -115,7 +118,8 @@ export class Balancer {
 
   /** Forwards for as long as plugins ask. */
   async drain(): Promise<void> {
-    await this.control.hooks.drain.promise().catch((error) => this.log.error(messageOf(error)));
+    this.ending = true;
+    if (this.started) await this.control.hooks.drain.promise();
   }
 
   async stop(): Promise<Summary> {
@@ -124,7 +128,7 @@ export class Balancer {
     control.close();
     await this.workers.stop();
     this.profiler?.stop();
-    if (this.started) await control.hooks.stop.promise().catch((error) => this.log.error(messageOf(error)));
+    if (this.started) await control.hooks.stop.promise();
     const { missed } = port.dpdk.readDevice();
     const { stranded, buffersInUse } = port.close();
     const { counters, dropped } = totalsOf(control.threads.counters());
