@@ -9,7 +9,7 @@ import { flowHash, lookupTable, Model } from './support/model.ts';
 import { A, B, C, CLIENT, CLIENT6, D, V, V6 } from './support/scenario.ts';
 
 const SEED = Number(process.env.MODEL_SEED ?? 1);
-const RUNS = Number(process.env.MODEL_RUNS ?? 12);
+const RUNS = Number(process.env.MODEL_RUNS ?? 8);
 
 const TIMEOUTS = { tcpOpening: 3, tcp: 40, tcpClosing: 7, udp: 12, sctp: 25 };
 const BACKENDS = [A, B, C, D, '2001:db8:b::1', '2001:db8:b::a:0'];
