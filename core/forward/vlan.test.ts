@@ -3,6 +3,8 @@ import { A, B, C, CLIENT, configWith, segment, startRig, V } from '../../test/su
 import { decode, icmp } from '../../testing/index.ts';
 
 const tag = (id, type = '802.1Q') => ({ id, type, priority: 0 });
+/** Without the IP header's id, which is random in an ICMP answer. */
+const read = (frame) => ({ ...decode(frame), id: undefined, packet: undefined });
 const INCOMING = [[], [4000], [0], [{ id: 5, type: '802.1ad' }, 6]];
 
 test.each([
@@ -14,9 +16,9 @@ test.each([
   const [plain, rig] = await Promise.all([start({ interface: 'eth0' }), start({ interface: 'eth0', vlan })]);
   for (const vlans of INCOMING) {
     const frames = [segment(1, 'S', { vlans }), icmp({ from: CLIENT, to: V, vlans })];
-    const expected = plain.send(frames).map((frame) => decode(frame));
+    const expected = plain.send(frames).map(read);
     expect(expected).toHaveLength(2);
-    expect(rig.send(frames).map((frame) => decode(frame))).toEqual(
+    expect(rig.send(frames).map(read)).toEqual(
       expected.map((frame) => ({ ...frame, vlans: tags, frameLength: frame.frameLength + 4 * tags.length })),
     );
   }
