@@ -60,6 +60,7 @@ function summary(status: Status): string[][] {
 
 function describeStatus(status: Status): string {
   const vips = status.vips.toSorted((a, b) => Number(a.state === 'serving') - Number(b.state === 'serving'));
+  const { switches = [], vips: placed = [] } = status.offload ?? {};
   return [
     columns(summary(status).map((row) => row.map(oneLine))),
     table([
@@ -95,6 +96,16 @@ function describeStatus(status: Status): string {
         bfd ?? 'off',
         lastError?.message ?? '',
       ]),
+    ]),
+    table([
+      ['SWITCH', 'ADDRESS', 'STATE', 'BGP', 'ERROR'],
+      ...switches.map(({ name, address, state, bgp, error = '' }) => [name, address, state, bgp, error]),
+    ]),
+    table([
+      ['ASSIGNED VIP', 'SWITCH', 'STATE', 'REASON'],
+      ...placed.flatMap(({ name, assigned, state, reason = '' }) =>
+        assigned ? [[name, assigned, state, reason]] : [],
+      ),
     ]),
     table([
       ['DROPPED', 'PACKETS', 'MEANING'],

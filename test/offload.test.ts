@@ -2,6 +2,7 @@
 import { createCipheriv } from 'node:crypto';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { addressFromBytes } from '../core/address.ts';
+import { commandPath } from '../core/package-root.ts';
 import { type Crowd, openCrowd } from '../lab/crowd.ts';
 import { type Lab, startLab } from '../lab/lab.ts';
 import { optionsSchema } from '../plugins/offload/options.ts';
@@ -130,6 +131,9 @@ test("a VIP stays in software if the switch is full, or has another's rule for i
   await until(async () => expect((await placement('large')).reason).toContain('ecmp table is full'));
   await reload({ ...OTHERS, taken: 'sw1' });
   await until(async () => expect((await placement('taken')).reason).toContain('not ours'));
+  const shown = await lab.balancers[0].host.exec([process.execPath, commandPath, 'status']);
+  expect(shown).toMatch(/^sw1 +192\.0\.2\.21 +\w+/m);
+  expect(shown).toMatch(/^taken +sw1 +software +\w+/m);
   expect(await rules(0, 'cookie=0x7/-1')).toContain('nw_dst=203.0.113.13 actions=drop');
   for (const address of ['203.0.113.13', '203.0.113.14']) expect(await nextHops(lab, address)).toEqual([]);
 });

@@ -20,6 +20,7 @@ const TAPS = {
   admit: { plugin: 'core', hook: 'classify', name: 'admit' },
   tracked: { plugin: 'conntrack', hook: 'select', name: 'conntrack-lookup' },
   hash: { plugin: 'maglev', hook: 'select', name: 'maglev' },
+  switchHash: { plugin: 'offload', hook: 'select', name: 'offload' },
   fallback: { plugin: 'tunnels', hook: 'select', name: 'tunnels-fallback' },
   wrap: { plugin: 'core', hook: 'encap', name: 'gre' },
 } satisfies Record<string, Tap>;
@@ -128,7 +129,8 @@ class LiveExplainer {
     const kept = entry?.backend;
     if (kept && (has(vip, kept) || listed.some(({ text }) => text === kept.text)))
       return to(kept, TAPS.tracked);
-    if (hash?.backend) return { outcome: 'forwarded', backend: hash.backend, chosenBy: TAPS.hash };
+    const chosenBy = vip.config.pluginKeys.offload ? TAPS.switchHash : TAPS.hash;
+    if (hash?.backend) return { outcome: 'forwarded', backend: hash.backend, chosenBy };
     const fallbacks = vip.pending ? [] : listed.filter(({ text }) => text !== this.flow.to.text);
     if (fallbacks.length === 0) return dropped(this.controller, 'no-backend', TAPS.wrap);
     if (fallbacks.length === 1) return to(fallbacks[0], TAPS.fallback);

@@ -8,6 +8,7 @@ import {
   type Vip,
 } from '../../core/index.ts';
 import { hashFieldsOf, lookupTable } from '../maglev/index.ts';
+import { switchHashOf } from '../offload/index.ts';
 import { describeFlow, type FiveTuple, type PlainTuple, PROTOCOL_NUMBERS, plainTuple } from './flow.ts';
 import { type Destination, describeBackend, describeJourney, describeTap, type Journey } from './journey.ts';
 
@@ -70,7 +71,7 @@ export function hashOf(flow: FiveTuple, { config, members }: PlannedVip, seed: n
     destinationPort: Int32Array.of(flow.port),
   };
   const fields = hashFieldsOf(config);
-  const value = flowHash(columns, 0, fields, seed | 0);
+  const value = switchHashOf(config, columns, seed) ?? flowHash(columns, 0, fields, seed | 0);
   const slot = value % table.length;
   const member = table[slot];
   const backend = member && { name: member.name, address: member.address.text };

@@ -1,8 +1,16 @@
 // What decides an opted-in VIP's backend, on a switch and in software alike.
 import { createHash } from 'node:crypto';
-import { type Address, addressWords, HashFields, type Member, type Vip } from '../../core/index.ts';
+import {
+  type Address,
+  addressWords,
+  type Flows,
+  HashFields,
+  type Member,
+  type Vip,
+} from '../../core/index.ts';
 import type { Flow } from '../conntrack/index.ts';
 import { hashFieldsOf, lookupTable, tableSizeOf } from '../maglev/index.ts';
+import { optsIn } from './eligibility.ts';
 import { switchSlot } from './hash.ts';
 
 export interface Table {
@@ -24,6 +32,15 @@ function tableOf(slots: Table['slots']): Table {
   return { slots, backends: new Set(slots).size, digest: createHash('sha256').update(texts).digest('hex') };
 }
 
+function hashesPorts(vip: Vip): boolean {
+  return hashFieldsOf(vip) === HashFields.fiveTuple;
+}
+
+/** The first flow's hash, before it is taken modulo the table's size. Undefined unless the VIP has opted in. */
+export function switchHashOf(vip: Vip, flows: Flows, seed: number): number | undefined {
+  return optsIn.of(vip) ? switchSlot(flows, 0, hashesPorts(vip), seed, 2 ** 32) : undefined;
+}
+
 const tables = new WeakMap<readonly Member[], Map<number, Table>>();
 
 /** VIPs with the same members and size share a table. */
@@ -32,7 +49,7 @@ export function mappingOf(vip: Vip, members: readonly Member[], seed: number): M
   const bySize = tables.get(members) ?? new Map<number, Table>();
   const table = bySize.get(size) ?? tableOf(lookupTable(vip, members).map((member) => member?.address));
   tables.set(members, bySize.set(size, table));
-  return { table, withPorts: hashFieldsOf(vip) === HashFields.fiveTuple, seed };
+  return { table, withPorts: hashesPorts(vip), seed };
 }
 
 /** An old mapping, in which the slots of backends that have gone follow the new one. */
