@@ -17,15 +17,11 @@ async function examine(path: string | undefined, flags: Flags): Promise<Finding[
     const { examineBackend } = await import('../hosts/backend-doctor.ts');
     return examineBackend((await loadVips(path, flags.shard)).vips, runHere);
   }
-  const { prepareOffline, readSource, resolveSource } = await import('./load.ts');
+  const { portWith, prepareOffline, readSource, resolveSource } = await import('./load.ts');
   const { examineBalancer } = await import('../hosts/balancer-doctor.ts');
   const source = await readSource(path);
   const { config, queues } = prepareOffline(() => resolveSource(source, flags.shard));
-  const port =
-    flags.interface === undefined
-      ? config.port
-      : ({ kind: 'interface', interface: flags.interface } as const);
-  return examineBalancer({ ...config, port }, queues, runHere);
+  return examineBalancer({ ...config, port: portWith(config, flags.interface) }, queues, runHere);
 }
 
 async function printFindings(path: string | undefined, flags: Flags): Promise<void> {

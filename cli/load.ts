@@ -26,6 +26,12 @@ export function resolveSource(
   return withLabAdmin(withLabPeering(resolveConfig(source, { catalogue, shard })));
 }
 
+/** The port, once `--interface` has had its say. */
+export function portWith({ port }: Config, name: string | undefined): Config['port'] {
+  const driver = (port?.kind === 'interface' && port.driver) || 'af_packet';
+  return name === undefined ? port : { kind: 'interface', interface: name, driver };
+}
+
 /** Sets the plugins up without a network, and prints the config's warnings. */
 export function prepareOffline(resolve: () => Resolved): Control {
   const { control, warnings } = prepare(resolve, { log: plainLog });

@@ -9,7 +9,7 @@ import { Balancer } from '../core/run/balancer.ts';
 import { Profiler } from '../core/run/profiler.ts';
 import { system } from '../linux/system.ts';
 import { runLab } from './lab.ts';
-import { readSource, resolveSource } from './load.ts';
+import { portWith, readSource, resolveSource } from './load.ts';
 import { createLog, flushLog } from './log.ts';
 import { notifyReady, reportReload } from './service-manager.ts';
 
@@ -23,11 +23,7 @@ export interface RunOptions {
 function resolveWith(source: Pick<ConfigSource, 'file' | 'data'>, options: RunOptions): Resolved {
   const resolved = resolveSource(source, options.shard);
   const { config } = resolved;
-  const driver = (config.port?.kind === 'interface' && config.port.driver) || 'af_packet';
-  const port =
-    options.interface === undefined
-      ? config.port
-      : ({ kind: 'interface', interface: options.interface, driver } as const);
+  const port = portWith(config, options.interface);
   return { ...resolved, config: { ...config, port, cpus: options.cpus ?? config.cpus } };
 }
 

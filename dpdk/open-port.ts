@@ -50,18 +50,27 @@ function explain(dpdk: DpdkAddon, { driver, devices, queues, mtu }: PortRequest,
   return new UserError(`Port ${name}: cannot ${messageOf(error)}${said ? ` (${said})` : ''}.${advice}`);
 }
 
+/** The packet pool for a port. `devices` are DPDK's own, so a Linux interface has none. */
+export function sizePool(
+  devices: readonly string[],
+  threads: number,
+  mtu: number,
+): { frameBytes: number; buffers: number; megabytes: number } {
+  // Some NICs round a buffer's size down to a whole kilobyte.
+  const step = devices.some(isPciAddress) ? 1024 : 64;
+  const frameBytes = Math.max(2048, step * Math.ceil((mtu + LINK_HEADERS) / step));
+  const bufferCost = frameBytes + BUFFER_OVERHEAD;
+  const perThread = BUFFERS_PER_THREAD + DESCRIPTORS * Math.max(1, devices.length - 1);
+  const buffers = Math.min(threads * perThread, Math.floor(LARGEST_POOL / bufferCost));
+  return { frameBytes, buffers, megabytes: Math.ceil((buffers * bufferCost) / MEGABYTE) + 64 };
+}
+
 /** Starts DPDK and opens the port, in huge pages if enough are free. A NIC must have them. */
 export function openPort(dpdk: DpdkAddon, request: PortRequest): { hugePages: boolean; nics: Nic[] } {
   const { driver, queues, mtu, cpus } = request;
   const devices = driver === Driver.device ? request.devices : [];
   const addresses = devices.filter(isPciAddress);
-  // Some NICs round a buffer's size down to a whole kilobyte.
-  const step = addresses.length > 0 ? 1024 : 64;
-  const frameBytes = Math.max(2048, step * Math.ceil((mtu + LINK_HEADERS) / step));
-  const bufferCost = frameBytes + BUFFER_OVERHEAD;
-  const perThread = BUFFERS_PER_THREAD + DESCRIPTORS * Math.max(1, devices.length - 1);
-  const buffers = Math.min(cpus.length * perThread, Math.floor(LARGEST_POOL / bufferCost));
-  const megabytes = Math.ceil((buffers * bufferCost) / MEGABYTE) + 64;
+  const { frameBytes, buffers, megabytes } = sizePool(devices, cpus.length, mtu);
   const nics = addresses.map((address) => checkNic(address, megabytes, cpus));
   const hugePages = freeHugeMegabytes() >= megabytes;
   const memory = hugePages ? ['--in-memory'] : ['--no-huge', '--no-shconf', '-m', `${megabytes}`];

@@ -21,7 +21,7 @@ function read(path: string): string {
   return existsSync(path) ? readFileSync(path, 'utf8').trim() : '';
 }
 
-function hugePageFolder(node: number | undefined, sysfs: string): string {
+export function hugePageFolder(node: number | undefined, sysfs: string): string {
   return node === undefined
     ? `${sysfs}/kernel/mm/hugepages`
     : `${sysfs}/devices/system/node/node${node}/hugepages`;

@@ -1,18 +1,21 @@
-// What a balancer needs of the machine, apart from its network. `root` is where /sys and /etc are.
-import { existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
+// What a balancer needs of the machine, apart from its network.
+import { accessSync, constants, existsSync, readdirSync, readFileSync, readlinkSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { messageOf } from '../core/errors.ts';
+import { messageOf, UserError } from '../core/errors.ts';
 import { compileDpdkAddon } from '../dpdk/addon.ts';
+import { checkNic, freeHugeMegabytes, hugePageFolder, type Nic } from '../dpdk/pci.ts';
 import { quote } from '../lab/host.ts';
 import { compileSystemAddon } from '../linux/system.ts';
 import { type Finding, failure, ok, warning } from './finding.ts';
 
-const CAPABILITIES = { CAP_NET_ADMIN: 12n, CAP_NET_RAW: 13n, CAP_BPF: 39n };
+const CAPABILITIES = {
+  CAP_NET_ADMIN: 12n,
+  CAP_NET_RAW: 13n,
+  CAP_SYS_ADMIN: 21n,
+  CAP_PERFMON: 38n,
+  CAP_BPF: 39n,
+};
 export type Capability = keyof typeof CAPABILITIES;
-
-/** DPDK drives these cards through their kernel driver. */
-const SHARED_DRIVERS = ['mlx4_core', 'mlx5_core', 'mana'];
-const DPDK_DRIVERS = ['vfio-pci', 'uio_pci_generic', 'igb_uio'];
 
 function read(path: string): string {
   return existsSync(path) ? readFileSync(path, 'utf8') : '';
@@ -40,60 +43,73 @@ export function checkBuild(): Finding {
   }
 }
 
-export function checkHugePages(megabytes: number, root = '/'): Finding {
-  const folder = join(root, 'sys/kernel/mm/hugepages');
-  const count = (size: string, file: string): number => Number(read(join(folder, size, file)));
-  const sum = (file: string): number =>
-    list(folder).reduce((total, size) => total + (count(size, file) * Number(/\d+/.exec(size))) / 1024, 0);
-  const free = sum('free_hugepages');
-  if (free >= megabytes)
-    return ok('huge-pages', `${free} MB are free, and the packet pool takes ${megabytes}`);
-  const message = `${free} MB are free, so the packet pool of ${megabytes} MB goes in ordinary memory, which is slower`;
-  const small = 'hugepages-2048kB';
-  if (!list(folder).includes(small))
-    return warning('huge-pages', message, 'Reserve some with hugepages= at boot');
-  const pages = count(small, 'nr_hugepages') + Math.ceil((megabytes - free) / 2);
+/** The kernel counts these rights only outside user namespaces. */
+export function mayLoadXdp(): boolean {
+  const isNested = !/^\s*0\s+0\s+4294967295$/m.test(read('/proc/self/uid_map') || '0 0 4294967295');
+  const mayLoad =
+    hasCapability('CAP_SYS_ADMIN') || (hasCapability('CAP_BPF') && hasCapability('CAP_PERFMON'));
+  return !isNested && mayLoad && hasCapability('CAP_NET_ADMIN');
+}
+
+/** A NIC must have them, on its own NUMA node. Other ports are only slower without. */
+export function checkHugePages(megabytes: number, nic?: Nic, sysfs = '/sys'): Finding {
+  const free = freeHugeMegabytes(nic?.node, sysfs);
+  const state = `${free} MB are free${nic?.node === undefined ? '' : ` on NUMA node ${nic.node}`}`;
+  if (free >= megabytes) return ok('huge-pages', `${state}, and the packet pool takes ${megabytes}`);
+  const problem = nic ? failure : warning;
+  const message = nic
+    ? `${state}, and the NIC ${nic.address} needs ${megabytes}`
+    : `${state}, so the packet pool of ${megabytes} MB goes in ordinary memory, which is slower`;
+  const file = join(hugePageFolder(nic?.node, sysfs), 'hugepages-2048kB/nr_hugepages');
+  if (!existsSync(file)) return problem('huge-pages', message, 'Reserve some with hugepages= at boot');
+  const reserved = Number(read(file));
   const advice =
-    sum('nr_hugepages') >= megabytes ? 'Unless this balancer is what holds them, add more' : 'Reserve some';
-  return warning(
+    2 * reserved >= megabytes ? 'Unless this balancer is what holds them, add more' : 'Reserve some';
+  return problem(
     'huge-pages',
     message,
     advice,
-    `echo ${pages} > ${quote(join(folder, small, 'nr_hugepages'))}`,
+    `echo ${reserved + Math.ceil((megabytes - free) / 2)} > ${quote(file)}`,
   );
 }
 
-export function checkBinding(address: string, root = '/'): Finding {
-  const bus = join(root, 'sys/bus/pci');
-  const device = join(bus, 'devices', address);
-  if (!existsSync(device)) {
-    const cards = list(join(bus, 'devices')).filter((each) =>
-      read(join(bus, 'devices', each, 'class')).startsWith('0x02'),
-    );
-    const advice =
-      cards.length > 0 ? `Set port.pci to one of ${cards.join(', ')}` : 'Use port: { interface }';
-    return failure('driver', `there is no PCI device ${address}`, advice);
+function checkGroup(address: string, sysfs: string): Finding[] {
+  const link = `${sysfs}/bus/pci/devices/${address}/iommu_group`;
+  const file = existsSync(link) && `/dev/vfio/${basename(readlinkSync(link))}`;
+  try {
+    if (file && existsSync(file)) accessSync(file, constants.R_OK | constants.W_OK);
+    return [];
+  } catch {
+    const message = `this user may not open ${file}, through which DPDK reaches ${address}`;
+    return [
+      failure('privileges', message, 'Run it as root, or give that file to this user with a udev rule'),
+    ];
   }
-  const link = join(device, 'driver');
-  const driver = existsSync(link) ? basename(readlinkSync(link)) : undefined;
-  if (driver && [...DPDK_DRIVERS, ...SHARED_DRIVERS].includes(driver))
-    return ok('driver', `${address} is bound to ${driver}`);
-  const message = `${address} is bound to ${driver ?? 'no driver'}, and DPDK needs vfio-pci`;
-  if (!existsSync(join(device, 'iommu_group'))) {
-    const advice =
-      'That needs an IOMMU: turn it on in the firmware and boot with intel_iommu=on, or use port: { interface }';
-    return failure('driver', message, advice);
+}
+
+/** Makes the checks that `maglev run` makes of a NIC. */
+export function checkPci(
+  address: string,
+  megabytes: number,
+  cpus: readonly number[],
+  sysfs = '/sys',
+): Finding[] {
+  let nic: Nic;
+  try {
+    nic = checkNic(address, 0, cpus, sysfs);
+  } catch (error) {
+    if (!(error instanceof UserError)) throw error;
+    const [, problem, advice = 'Check port.pci', command] =
+      /^(.*?)(?:\. (.*?)(?:: (.*))?)?$/s.exec(error.message) ?? [];
+    return [failure('driver', problem, advice, ...(command ? [command] : []))];
   }
-  const [name] = list(join(device, 'net'));
-  return failure(
-    'driver',
-    message,
-    name ? `Bind it. The host loses ${name}, so do not log in through that` : 'Bind it',
-    'modprobe vfio-pci',
-    `echo vfio-pci > ${quote(join(device, 'driver_override'))}`,
-    ...(driver ? [`echo ${quote(address)} > ${quote(join(link, 'unbind'))}`] : []),
-    `echo ${quote(address)} > ${quote(join(bus, 'drivers_probe'))}`,
-  );
+  const far = `the NIC ${address} is on NUMA node ${nic.node}, which lacks CPU ${nic.farCpus.join(', ')}`;
+  return [
+    ok('driver', `${address} is bound to a driver that DPDK can use`),
+    ...checkGroup(address, sysfs),
+    checkHugePages(megabytes, nic, sysfs),
+    ...(nic.farCpus.length > 0 ? [warning('cpus', far, "List that node's CPUs in cpus")] : []),
+  ];
 }
 
 /** systemd-networkd removes routing rules that it did not make, whenever it sets a link up. */

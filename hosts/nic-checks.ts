@@ -12,6 +12,9 @@ const MERGING = {
 /** A veth with these hands its peer frames that are too long, or whose checksums are not finished. */
 const SENDING = ['tx-checksumming', 'tcp-segmentation-offload'];
 
+/** Whether the port will use af_xdp. With no `driver` in the config, only starting it can tell for sure. */
+export type XdpUse = 'yes' | 'likely' | 'no';
+
 interface Feature {
   readonly name: string;
   readonly isFixed: boolean;
@@ -45,24 +48,32 @@ async function checkVeth(
   ];
 }
 
-export async function checkOffloads(run: Run, device: Device, usesXdp: boolean): Promise<readonly Finding[]> {
+export async function checkOffloads(run: Run, device: Device, xdp: XdpUse): Promise<readonly Finding[]> {
   const { ifname } = device;
   const features = await featuresOn(run, ifname);
   if (!features) {
     const message = 'offloads and queues cannot be read without ethtool';
     return [warning('offloads', message, 'Install it', 'apt-get install ethtool')];
   }
+  // XDP sees frames before the kernel merges them, and a veth's peer stops sending long ones.
+  const unlessXdp = (finding: Finding): Finding[] => {
+    if (xdp !== 'likely') return xdp === 'no' ? [finding] : [];
+    return [
+      { ...finding, level: 'warning', message: `${finding.message}, should the port fall back to af_packet` },
+    ];
+  };
   const problems = Object.entries(MERGING).flatMap(([name, flag]) => {
     const feature = features.find((each) => each.name === name);
-    // XDP sees frames before the kernel merges them.
-    if (!feature || (usesXdp && flag === 'gro')) return [];
+    if (!feature) return [];
     const message = `${name} merges frames on ${ifname}, which are then too big to forward`;
-    return feature.isFixed
+    const finding = feature.isFixed
       ? warning('offloads', message, 'The driver cannot turn it off, so do that in the hypervisor')
       : failure('offloads', message, 'Turn it off', `ethtool -K ${quote(ifname)} ${flag} off`);
+    return flag === 'gro' ? unlessXdp(finding) : finding;
   });
-  if (device.linkinfo?.info_kind === 'veth') problems.push(...(await checkVeth(run, device, features)));
-  return orOk('offloads', `no offload merges frames on ${ifname}`, problems);
+  if (device.linkinfo?.info_kind === 'veth')
+    problems.push(...(await checkVeth(run, device, features)).flatMap(unlessXdp));
+  return orOk('offloads', `no offload of ${ifname} is in the way`, problems);
 }
 
 export async function checkQueues(run: Run, { ifname }: Device, wanted: number): Promise<Finding[]> {

@@ -114,6 +114,19 @@ test('missing privileges, a missing compiler and a CPU that is not there are fai
   expect(problems[0].commands).toEqual(['apt-get install gcc libc6-dev']);
 });
 
+test('af_xdp without the right to load it, and a NIC that is not there, are failures', async () => {
+  const prefix = ['setpriv', '--bounding-set=-sys_admin,-perfmon', '--inh-caps=-all'];
+  const ports = [{ interface: 'eth0', driver: 'af_xdp', vlan: 7 }, { pci: 'ffff:ff:1f.7' }];
+  const [xdp, pci] = await Promise.all(
+    ports.map((port, i) => doctor(balancer, [writeConfig(`port${i}`, { ...CONFIG, port })], { prefix })),
+  );
+  expect(xdp.found).toEqual(['failure driver', 'warning gateway']);
+  expect(pci.problems[0]).toMatchObject({
+    level: 'failure',
+    message: 'There is no PCI device at ffff:ff:1f.7',
+  });
+});
+
 test('a missing DPDK and a misspelt interface are failures', async () => {
   const env = { PKG_CONFIG_LIBDIR: '/nonexistent', PKG_CONFIG_PATH: '' };
   expect((await doctor(balancer, [config, '--interface', 'eht0'], { env })).problems).toMatchObject([

@@ -6,6 +6,7 @@ import { basename, dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { commandPath, packageRoot } from '../core/package-root.ts';
 import { compileDpdkAddon } from '../dpdk/addon.ts';
+import { mayLoadXdp } from '../hosts/machine-checks.ts';
 import { startLab } from '../lab/lab.ts';
 import { commandPid, exitStatus } from '../lab/namespace.ts';
 import { compileSystemAddon } from '../linux/system.ts';
@@ -90,6 +91,9 @@ test("a shard starts, serves, reloads and stops with only the unit's capabilitie
   expect(String(await Promise.race([notified, once(service, 'close')])), log).toBe('READY=1');
   const status = readFileSync(`/proc/${commandPid(service)}/status`, 'utf8');
   expect(status).toMatch(/^CapEff:\s0*c000003000$/m);
+  // A user namespace may not load XDP programs at all.
+  const isXdp = / xdp /.test(await host.exec(['ip', 'link', 'show', 'eth0']));
+  expect(isXdp, log).toBe(mayLoadXdp());
   const served = (backend) =>
     until(async () => expect(await lab.client.exec(['curl', '-sm2', url(VIP)])).toContain(backend));
   await served('198.51.100.1');

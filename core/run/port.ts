@@ -48,7 +48,7 @@ function loadDpdk(): Pick<OpenPort, 'dpdk' | 'addonPath'> {
 }
 
 /** Linux lets a frame pass an interface's MTU by one 802.1Q tag, but not by an 802.1ad pair. */
-function tagCostOf(config: Config): number {
+export function tagCostOf(config: Config): number {
   const bytes = tagsOf(config.port).length;
   return bytes > HeaderBytes.vlanTag ? bytes : 0;
 }
