@@ -8,8 +8,8 @@ installed() {
 
 disable_new_services() {
   command -v systemctl >/dev/null || return 0
-  # The units of systemd itself are what boots the machine.
-  for package in $(installed | grep -vxF "$before" | grep -v '^systemd'); do
+  # The units of systemd, kmod and procps are what boots the machine.
+  for package in $(installed | grep -vxF "$before" | grep -vxE 'systemd.*|kmod|procps'); do
     for unit in $(dpkg-query -L "$package" | sed -nE \
       's,^(/usr)?/lib/systemd/system/([^/@]+\.(service|socket|timer|path))$,\2,p; s,^/etc/init\.d/([^/]+)$,\1,p'); do
       systemctl disable --quiet "$unit" || echo "Could not keep $unit from starting at boot." >&2
