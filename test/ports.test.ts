@@ -103,6 +103,8 @@ test("a TAP interface follows the port's carrier, is inside its VLAN, and cuts a
   await host.ip('link set wire0 up');
   await run.logged(/packets can flow again/);
 
+  // The peer has no VLAN interface that could answer ARP.
+  await host.ip(`neighbour replace ${PEER[4]} lladdr ${PEER.mac} dev port0`);
   const vlans = [{ id: 5, type: '802.1ad' }, 6];
   const [ownMac, peerMac] = [HOST, PEER].map(({ mac }) => mac.replaceAll(':', ''));
   const tags = '88a8000581000006';
