@@ -1,4 +1,4 @@
-// Repeats the paper's evaluation, and draws it. Usage: npm run bench -- paper [folder]
+// Repeats the paper's evaluation, and draws it. Usage, as root: npm run bench -- paper [folder]
 import { execFileSync } from 'node:child_process';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
@@ -8,6 +8,7 @@ import { equalBackends } from './backends.ts';
 import { type Chart, drawChart } from './chart.ts';
 import { disruption, kargerHash, maglevHash, overprovision, rendezvousHash } from './hashing.ts';
 import type { Result } from './measure.ts';
+import type { Spread } from './statistics.ts';
 
 const folder = resolve(process.env.INIT_CWD ?? '.', process.argv[2] ?? join(packageRoot, 'docs/figures'));
 const SIZES = [65_537, 655_373];
@@ -35,6 +36,14 @@ function draw(name: string, chart: Chart): void {
 }
 
 mkdirSync(folder, { recursive: true });
+
+const ports = benchmark<{ forwarder: string; mpps: Spread }[]>('ports');
+draw('bypass', {
+  title: 'Through the kernel and around it, on veth',
+  unit: 'Mpps',
+  groups: ports.map(({ forwarder }) => forwarder),
+  series: { rate: ports.map(({ mpps }) => mpps.median) },
+});
 
 const { results } = benchmark<{ results: Result[] }>('--scenario=1-flow,1m-flows,syn-flood', '--rounds=11');
 draw('traffic-types', {

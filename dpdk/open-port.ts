@@ -82,6 +82,8 @@ export function openPort(dpdk: DpdkAddon, request: PortRequest): { hugePages: bo
       'maglev',
       `--lcores=0@${cpus[0]}`,
       '--no-telemetry',
+      // memif's zero-copy mode needs this.
+      '--single-file-segments',
       '--log-level=*:error',
       ...bus,
       ...memory,
