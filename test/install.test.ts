@@ -168,11 +168,11 @@ describe('from the tarball into a folder, with install scripts off', () => {
   });
 });
 
-test("from a git URL into a folder, on Node 24, the tutorial's plugin acts on live traffic", async () => {
+test.concurrent("from a git URL into a folder, on Node 24, the tutorial's plugin acts on live traffic", async () => {
   await followTutorial(await install({ from: 'git', global: false, node: 24 }));
 });
 
-test('from the tarball into a global prefix, a new plugin passes the steps that init prints', async () => {
+test.concurrent('from the tarball into a global prefix, a new plugin passes the steps that init prints', async () => {
   const site = await install({ from: 'tarball', global: true });
   const output = await followSteps(site, await site.run('maglev init --plugin my-stage'));
   expect(output).toMatch(/pass 1\n.*Hello from 198\.51\.100\./s);
@@ -181,7 +181,7 @@ test('from the tarball into a global prefix, a new plugin passes the steps that 
   await expect(site.run('npm test', 'my-stage')).rejects.toThrow(/my-stage\/index\.test\.ts:12\b.*fail 1\n/s);
 });
 
-test('from a git URL into a global prefix, on Node 24, a new config serves traffic', async () => {
+test.concurrent('from a git URL into a global prefix, on Node 24, a new config serves traffic', async () => {
   const site = await install({ from: 'git', global: true, node: 24 });
   expect(await followSteps(site, await site.run('maglev init'))).toMatch(/^Hello from /);
 });
