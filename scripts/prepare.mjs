@@ -1,6 +1,6 @@
 // npm runs this before it packs the package, which it also does to install from a git URL.
 import { execFileSync } from 'node:child_process';
-import { copyFileSync, existsSync, mkdirSync, realpathSync, rmSync, unlinkSync } from 'node:fs';
+import { existsSync, mkdirSync, realpathSync, unlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -11,10 +11,10 @@ function isRoot(path) {
   return path !== undefined && existsSync(path) && realpathSync(path) === root;
 }
 
-function installDependencies(folder, which) {
+function installDependencies() {
   const flags = ['--global=false', '--location=project', '--ignore-scripts', '--no-audit', '--no-fund'];
-  execFileSync('npm', ['ci', which, `--prefix=${folder}`, ...flags], {
-    cwd: folder,
+  execFileSync('npm', ['ci', '--include=dev', `--prefix=${root}`, ...flags], {
+    cwd: root,
     stdio: ['ignore', 2, 2],
   });
 }
@@ -22,16 +22,15 @@ function installDependencies(folder, which) {
 /**
  * For `npm install --global GIT-URL`, npm runs a second npm in its clone to fetch the build tools. That one
  * inherits --global, so it fetches nothing, and replaces the half-filled destination with a link to the
- * clone, which is about to be deleted. This puts a real folder back, with the dependencies that it lost.
+ * clone, which is about to be deleted. This puts a real folder back.
+ *
+ * Nothing else is being written there meanwhile, because npm unpacks a package that has bundleDependencies
+ * before any other. That is why package.json lists one.
  */
 function mendGlobalInstall(destination) {
   unlinkSync(destination);
   mkdirSync(destination, { recursive: true });
-  installDependencies(root, '--include=dev');
-  const lock = 'package-lock.json';
-  for (const file of ['package.json', lock]) copyFileSync(join(root, file), join(destination, file));
-  installDependencies(destination, '--omit=dev');
-  rmSync(join(destination, lock));
+  installDependencies();
 }
 
 const isGlobal = env.npm_config_global === 'true' || env.npm_config_location === 'global';
@@ -45,6 +44,6 @@ const hasSources = existsSync(join(root, 'index.ts'));
 if (isGlobal && env._PACOTE_NO_PREPARE_ && isRoot(destination)) {
   mendGlobalInstall(destination);
 } else if (hasSources && !isFetching) {
-  if (!existsSync(join(root, 'node_modules', 'typescript'))) installDependencies(root, '--include=dev');
+  if (!existsSync(join(root, 'node_modules', 'typescript'))) installDependencies();
   await import('./build.mjs');
 }

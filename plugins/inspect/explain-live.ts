@@ -105,7 +105,9 @@ class LiveExplainer {
   private unmatched(id: number | undefined): Journey {
     if (id === undefined) return dropped(this.controller, 'no-backend', TAPS.wrap);
     if (id !== FOREIGN) return dropped(this.controller, 'no-service', TAPS.admit);
-    const hasKernel = this.build.config.port?.kind === 'interface';
+    const { port } = this.build.config;
+    const hasKernel =
+      port !== undefined && (port.kind === 'interface' || ('tap' in port && port.tap !== undefined));
     return hasKernel
       ? { outcome: 'passed', endedBy: TAPS.match }
       : dropped(this.controller, 'no-vip', TAPS.match);
