@@ -25,6 +25,8 @@ export enum Flag {
   unmatched = 1 << 9,
   /** Its outgoing headers are written, so the default tunnel leaves it alone. */
   framed = 1 << 10,
+  /** Beside `stray`: it only asks where a packet would go, and no connection follows it. */
+  trial = 1 << 11,
 }
 
 /**

@@ -94,7 +94,7 @@ export function track(
     if (standing === Standing.absent && (word & OUTSIDER) === 0) return NONE;
     // A SYN starts a new connection if the old one has ended, or its backend is drained. A stray one cannot
     // change the entry, so it goes where the rest of its connection will.
-    const mayStartAnew = isSyn(tcpFlags[i]) && (flags[i] & Flag.stray) === 0;
+    const mayStartAnew = isSyn(tcpFlags[i]) && (flags[i] & (Flag.stray | Flag.trial)) !== Flag.stray;
     if (mayStartAnew && (standing === Standing.drained || stateOf(stamp) >= State.closing)) return NONE;
     return generation.backendOf(identity);
   }

@@ -50,7 +50,7 @@ export function spotMarks(pipeline: Pipeline, memory: Int32Array): void {
 
   function follow(i: number): void {
     // It gets a real flow's tracked backend, and neither makes nor refreshes an entry.
-    batch.flag(i, Flag.stray);
+    batch.flag(i, Flag.stray | Flag.trial);
     if (follower.follows(i)) return;
     marked.add(1);
     if (budget.second !== clock.seconds) budget.left = MOST_A_SECOND;
