@@ -32,7 +32,7 @@ const OBSERVERS = [
   "{ use: 'tracer', options: { receivers: ['127.0.0.1'] } }",
   "{ use: 'admin', options: { listen: '127.0.0.1:9464' } }",
   `definePlugin({ name: 'scraper', control: ({ hooks }) => hooks.start.tap('scraper', () => setInterval(() => {
-    require('node:http').get('http://127.0.0.1:9464/metrics', (answer) => {
+    require('node:http').get('http://127.0.0.1:9464/metrics', { agent: false }, (answer) => {
       if (answer.resume().statusCode !== 200) throw new Error('The scrape failed');
     });
   }, 1000)) })()`,
