@@ -222,7 +222,7 @@ describe('a faulty plugin', () => {
     name: 'faulty',
     forward({ hooks }) {
       let batches = 0;
-      hooks.tx.tap('faulty', (batch) => { if (++batches === 1000) { ${statement} } });
+      hooks.tx.tap('faulty', (batch) => { if (++batches === 500) { ${statement} } });
     },
   }`;
 
