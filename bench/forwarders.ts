@@ -3,6 +3,9 @@ import { compileNative } from '../linux/compile.ts';
 import { after, type Program } from './program.ts';
 import { configOf, type Scenario } from './scenarios.ts';
 
+/** The time between reloads, in a scenario that has them. */
+export const RELOAD_MILLISECONDS = 100;
+
 /** Where a forwarder is to run. */
 export interface Seat {
   readonly scenario: Scenario;

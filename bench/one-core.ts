@@ -1,51 +1,46 @@
-// The time a packet takes with no generator: the port replays 1,000 flows from memory on the packet thread's
-// own core. Usage: npm run bench -- one-core
+// The time that a packet takes in each plugin, with no generator. Usage: npm run bench -- one-core
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { PcapWriter } from '../capture/index.ts';
 import { columns } from '../cli/columns.ts';
 import { commandPath } from '../core/package-root.ts';
-import { tcp } from '../testing/packets.ts';
+import { loopingDevice, nanosecondsBetween, nextProfile } from './looped.ts';
 import { Program } from './program.ts';
-import { configOf, scenario, serviceOf } from './scenarios.ts';
+import { spreadText } from './report.ts';
+import { configOf, scenario } from './scenarios.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
+import { spreadOf } from './statistics.ts';
 
+const REPORTS = 5;
 const folder = scratchFolder();
 const cpus = chooseCpus();
 const load = scenario('one-core');
-const capture = join(folder, 'flows.pcap');
-const writer = new PcapWriter(capture);
-for (let flow = 0; flow < load.flows; flow++) {
-  writer.write(
-    tcp({ from: '198.18.0.1', to: serviceOf(load).vips[0], sourcePort: 1024 + flow, flags: 'A', padTo: 60 }),
-  );
-}
-writer.close();
+const vdev = loopingDevice(folder, load);
 
-/** The second report of `--profile`, as the first holds the warm-up. */
 async function profile(
   title: string,
   change: (config: { cpus: number[]; plugins: object[] }) => void,
 ): Promise<void> {
-  const config = JSON.parse(configOf(load, `net_pcap0,rx_pcap=${capture},infinite_rx=1`, cpus.forwarder));
+  const config = JSON.parse(configOf(load, vdev, cpus.forwarder));
   change(config);
   const path = join(folder, 'config.json');
   writeFileSync(path, JSON.stringify(config));
   const program = new Program(title, [process.execPath, commandPath, 'run', path, '--profile']);
-  const [first, second] = [await program.next(isProfile), await program.next(isProfile)];
+  const reports: Record<string, number>[] = [];
+  // The first report holds the warm-up.
+  for (let last = await nextProfile(program); reports.length < REPORTS; ) {
+    const next = await nextProfile(program);
+    reports.push({
+      'receiving thread, in all': nanosecondsBetween(last, next),
+      ...next.nanosecondsPerPacket,
+    });
+    last = next;
+  }
   await program.kill();
-  const whole =
-    (1e6 * (Date.parse(`${second.time}`) - Date.parse(`${first.time}`))) / (second.packets as number);
-  const costs = Object.entries(second.nanosecondsPerPacket as Record<string, number>);
-  const rows = [['receiving thread, in all', whole] as const, ...costs].map(([name, cost]) => [
+  const rows = Object.keys(reports[0]).map((name) => [
     name,
-    cost.toFixed(1),
+    spreadText(spreadOf(reports.map((report) => report[name])), 1) as string,
   ]);
   process.stdout.write(`${title}, in nanoseconds for each packet received\n${columns(rows, '  ')}\n`);
-}
-
-function isProfile({ msg }: { msg?: unknown }): boolean {
-  return msg === 'profile';
 }
 
 await profile('One thread', () => {});

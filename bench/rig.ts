@@ -2,7 +2,13 @@
 import { join } from 'node:path';
 import { UserError } from '../core/errors.ts';
 import { decode } from '../testing/decode.ts';
-import { type Account, compileProgram, type Forwarder, type Seat } from './forwarders.ts';
+import {
+  type Account,
+  compileProgram,
+  type Forwarder,
+  RELOAD_MILLISECONDS,
+  type Seat,
+} from './forwarders.ts';
 import { Program } from './program.ts';
 import { type Scenario, templatesOf } from './scenarios.ts';
 
@@ -44,7 +50,6 @@ export interface Outcome {
 const SAMPLE_EVERY = 251;
 /** Refills the caches that other forwarders have emptied since the last round. */
 const ROUND_WARM_UP_SECONDS = 0.05;
-const RELOAD_MILLISECONDS = 100;
 /** Bounds for a run that the other bound is meant to end. */
 const MANY_PACKETS = 1e12;
 const MANY_SECONDS = 240;

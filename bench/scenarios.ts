@@ -14,6 +14,8 @@ export interface Scenario {
   readonly capacity: number;
   /** Further plugins, as source text for the config. `definePlugin` is in scope. */
   readonly plugins: readonly string[];
+  /** Standard plugins that are turned off. */
+  readonly disable?: readonly string[];
   /** The config is reloaded ten times a second, each time with another weight. */
   readonly reloads?: boolean;
 }
@@ -102,6 +104,7 @@ export function configOf(scenario: Scenario, vdev: string, cpu: number, firstWei
     cpus: [cpu],
     source: [source],
     nextHopMac: NEXT_HOP_MAC,
+    disable: scenario.disable,
     pools: {
       web: { backends: backends.map((address, i) => ({ address, weight: i === 0 ? firstWeight : 1 })) },
     },
