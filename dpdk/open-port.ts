@@ -4,6 +4,7 @@ import { BATCH_CAPACITY, HOLD_CAPACITY, RING_CAPACITY } from '../core/forward/ex
 import { codeOf } from '../linux/system.ts';
 import { type DpdkAddon, Driver } from './addon.ts';
 import { checkNic, freeHugeMegabytes, type Nic } from './pci.ts';
+import { fitVdev } from './vdevs.ts';
 
 const MEGABYTE = 2 ** 20;
 /** For a thread's queue on one device. */
@@ -71,6 +72,9 @@ export function openPort(dpdk: DpdkAddon, request: PortRequest): { hugePages: bo
   const devices = driver === Driver.device ? request.devices : [];
   const addresses = devices.filter(isPciAddress);
   const { frameBytes, buffers, megabytes } = sizePool(devices, cpus.length, mtu);
+  const vdevs = devices
+    .filter((device) => !isPciAddress(device))
+    .map((vdev) => fitVdev(vdev, mtu, frameBytes));
   const nics = addresses.map((address) => checkNic(address, megabytes, cpus));
   const hugePages = freeHugeMegabytes() >= megabytes;
   const memory = hugePages ? ['--in-memory'] : ['--no-huge', '--no-shconf', '-m', `${megabytes}`];
@@ -91,8 +95,8 @@ export function openPort(dpdk: DpdkAddon, request: PortRequest): { hugePages: bo
     dpdk.openPort({
       driver,
       interface: driver === Driver.device ? '' : request.devices[0],
-      vdevs: devices.filter((device) => !isPciAddress(device)),
-      // A virtual device carries what fits a buffer, whatever MTU it claims.
+      vdevs,
+      // Most virtual devices carry what fits a buffer, whatever MTU they claim.
       mtu: nics.length > 0 && mtu > ETHERNET_MTU ? mtu : 0,
       threads: cpus.length,
       queues,
