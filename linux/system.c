@@ -1,4 +1,5 @@
 // The system calls that Node lacks. system.ts holds their types and describes them.
+#include <linux/filter.h>
 #include <net/if.h>
 #include <sched.h>
 #include <sys/ioctl.h>
@@ -96,6 +97,15 @@ static napi_value js_setsockopt(napi_env env, napi_callback_info info) {
   option_t o;
   if (!read_option(env, info, &o)) return NULL;
   return result_of(env, "setsockopt", setsockopt(o.fd, o.level, o.name, o.value.data, o.value.length));
+}
+
+static napi_value js_receive_nothing(napi_env env, napi_callback_info info) {
+  ARGUMENTS(1);
+  int32_t fd;
+  if (!read_int(env, argv[0], &fd)) return NULL;
+  struct sock_filter keep_nothing = BPF_STMT(BPF_RET | BPF_K, 0);
+  struct sock_fprog program = {1, &keep_nothing};
+  return result_of(env, "setsockopt", setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program));
 }
 
 static napi_value js_getsockopt(napi_env env, napi_callback_info info) {
@@ -219,6 +229,7 @@ NAPI_MODULE_INIT() {
       FUNCTION("write", js_write),
       FUNCTION("setsockopt", js_setsockopt),
       FUNCTION("getsockopt", js_getsockopt),
+      FUNCTION("receiveNothing", js_receive_nothing),
       FUNCTION("sendmsg", js_sendmsg),
       FUNCTION("recvmsg", js_recvmsg),
       FUNCTION("ioctl", js_ioctl),

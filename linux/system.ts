@@ -16,6 +16,8 @@ export interface SystemCalls {
   setsockopt(fd: number, level: number, name: number, value: Bytes): void;
   /** Returns the value's length. */
   getsockopt(fd: number, level: number, name: number, value: Bytes): number;
+  /** Gives the socket a filter that drops every packet. */
+  receiveNothing(fd: number): void;
   read(fd: number, data: Bytes): number;
   write(fd: number, data: Bytes): number;
   sendmsg(fd: number, data: Bytes, address?: Bytes, control?: Bytes): number;

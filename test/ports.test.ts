@@ -1,7 +1,7 @@
 // What a real host's link brings: offloads, jumbo frames, tags, a lost carrier, and a port that DPDK owns.
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { type Lab, startLab } from '../lab/lab.ts';
-import { udp } from '../testing/index.ts';
+import { gre, ip, udp } from '../testing/index.ts';
 import { captureSent, openConnection, until, url, writeConfig } from './lab-support.ts';
 import { scratch, startRun } from './support/command.ts';
 import { createPair, HOST, openWire, PEER, serveOn } from './support/ports.ts';
@@ -126,6 +126,23 @@ test("a TAP interface follows the port's carrier, is inside its VLAN, and cuts a
   expect(Object.values(dropped).reduce((a, b) => a + b, counters.sent + counters.passed)).toBe(
     counters.received,
   );
+});
+
+test('with af_packet, the kernel does not answer the tunnels that the balancer opens', async () => {
+  const { host, peer } = await createPair();
+  const plugins = [{ use: 'tunnels', options: { accept: [PEER[4], PEER[6]] } }];
+  const port = { interface: 'eth0', driver: 'af_packet' };
+  const config = configWith([A], { port, nextHopMac: PEER.mac, plugins });
+  const wire = openWire(peer);
+  await startRun([scratch({ 'config.json': config }).path('config.json')], host);
+  // The kernel answers in order, so its word on an unknown protocol comes last.
+  const ends = [4, 6].map((family) => ({ from: PEER[family], to: HOST[family] }));
+  wire.send(ends.flatMap((each) => [gre(segment(1), each), ip({ ...each, protocol: 253, payload: 8 })]));
+  await wire.tunnelled(2);
+  await until(() => {
+    const errors = wire.packets().filter(({ icmp }) => icmp?.type === 3 || icmp?.type === 4);
+    expect(errors.map(({ family, payload }) => payload[family === 4 ? 9 : 6])).toEqual([253, 253]);
+  });
 });
 
 test('a PCI address with no device gets one line that says what to do', async () => {

@@ -3,13 +3,14 @@ import type { Xdp } from '../../dpdk/xdp.ts';
 import { type Link as Interface, localAddresses, readInterface } from '../../linux/interfaces.ts';
 import { KernelGuard } from '../../linux/kernel-guard.ts';
 import { NextHops } from '../../linux/next-hops.ts';
+import { ProtocolSinks } from '../../linux/protocol-sinks.ts';
 import type { Address } from '../address.ts';
 import type { Config } from '../config/model.ts';
 import type { Claim } from '../control/api.ts';
 import { type Link, type RouteEntry, sourcesOf } from '../control/link.ts';
 import { MAX_MTU } from '../forward/exchange.ts';
 import type { Log } from '../log.ts';
-import { type Host, sharedWithOtherShard, trafficOf, vipPrefixes } from './traffic.ts';
+import { type Host, protocolsOf, sharedWithOtherShard, trafficOf, vipPrefixes } from './traffic.ts';
 
 /** A generation waits this long for new next hops. One that answers later brings another generation. */
 const RESOLVE_MILLISECONDS = 300;
@@ -28,6 +29,7 @@ export class KernelLink implements Link {
   private state: Interface;
   private readonly nextHops: NextHops;
   private readonly guard: KernelGuard;
+  private readonly sinks: ProtocolSinks;
   private guarded: Config | undefined;
   private wanted = new Set<string>();
   private taken: { config: Config; claims: readonly Claim[]; host: Host } | undefined;
@@ -44,6 +46,7 @@ export class KernelLink implements Link {
     this.atStart = this.state;
     this.nextHops = new NextHops(name, log);
     this.guard = new KernelGuard(name, shard ?? '', log, this.sharesFrames);
+    this.sinks = new ProtocolSinks(log);
     this.nextHops.onChange(onChange);
     this.nextHops.onLink((state) => {
       this.warnOfChange(state);
@@ -90,6 +93,7 @@ export class KernelLink implements Link {
 
   async receive(config: Config, claims: readonly Claim[]): Promise<void> {
     const { xdp } = this.options;
+    if (this.sharesFrames) this.sinks.set(protocolsOf(claims));
     if (!xdp) return;
     const anywhere = Array.from(localAddresses(), ({ address }) => address);
     const host = { mac: this.mac, sources: sourcesOf(config, this), onPort: this.addresses, anywhere };
@@ -115,6 +119,7 @@ export class KernelLink implements Link {
   close(): void {
     this.nextHops.close();
     this.guard.close();
+    this.sinks.set([]);
   }
 
   private async keepKernelOff(config: Config): Promise<void> {

@@ -1,7 +1,7 @@
 // Which packets on a Linux interface are the balancer's, for a driver that takes them from the kernel.
 import type { Traffic } from '../../dpdk/xdp-rules.ts';
 import { PrefixMap } from '../../linux/prefix-map.ts';
-import type { Address, Prefix } from '../address.ts';
+import type { Address, Family, Prefix } from '../address.ts';
 import type { Config, Vip } from '../config/model.ts';
 import type { Claim } from '../control/api.ts';
 import { IpProtocol } from '../forward/wire.ts';
@@ -21,6 +21,15 @@ export function sharedWithOtherShard({ vips, otherVips }: Config): Prefix | unde
   };
   const [ours, theirs] = [vips, otherVips].map(vipPrefixes);
   return firstInside(ours, theirs) ?? firstInside(theirs, ours);
+}
+
+/** The IP protocols that plugins take at the tunnel addresses. */
+export function protocolsOf(claims: readonly Claim[]): { family: Family; protocol: number }[] {
+  return claims.flatMap((claim) => {
+    if ('to' in claim) return [];
+    const families = new Set(claim.from.map(({ address }) => address.family));
+    return [...families].map((family) => ({ family, protocol: claim.protocol }));
+  });
 }
 
 export interface Host {
