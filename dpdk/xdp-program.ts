@@ -44,6 +44,10 @@ const XDP_PASS = 2;
 
 const FIRST_DISCOVERY_TYPE = 133;
 const LAST_DISCOVERY_TYPE = 137;
+const PACKET_TOO_BIG = 2;
+const ICMP_BYTES = 8;
+/** The UDP and GUE headers. */
+const GUE_BYTES = 12;
 const DESTINATION_PORT = 2;
 /** The key is built on the stack, and below it is a word that is not 0 for an IPv4 fragment. */
 const KEY = -Key.bytes;
@@ -146,18 +150,59 @@ function readIpv6(): Line[] {
   ];
 }
 
-/** Goes to `kernel` or `ours`, or falls through for `ours`. A packet to a VIP costs one search. */
-function match(rules: number): Line[] {
+/** Goes to `kernel` or `ours`, or falls through for an address of the host. */
+function matchDestination(rules: number): Line[] {
   return [
     ...lookUp(rules, Table.destinations),
     jumpIf(r0, '==', constant(0), 'kernel'),
     load(4, r0, r0, 0),
     jumpIf(r0, '==', constant(Owner.balancer), 'ours'),
+  ];
+}
+
+/** Goes to `ours` for a packet-too-big that quotes a tunnel with one of our packets in it, else to `kernel`. */
+function matchNarrowTunnel(rules: number): Line[] {
+  const skip = (bytes: number): Line => compute(cursor, '+=', constant(bytes));
+  return [
+    ...need(ICMP_BYTES + HeaderBytes.ipv6),
+    load(1, r1, cursor, 0),
+    jumpIf(r1, '!=', constant(PACKET_TOO_BIG), 'kernel'),
+    load(1, protocol, cursor, ICMP_BYTES + Ipv6Field.nextHeader),
+    skip(ICMP_BYTES + HeaderBytes.ipv6),
+    jumpIf(protocol, '==', constant(IpProtocol.ipv4), 'quoted'),
+    jumpIf(protocol, '==', constant(IpProtocol.ipv6), 'quoted'),
+    skip(HeaderBytes.gre),
+    jumpIf(protocol, '==', constant(IpProtocol.gre), 'quoted'),
+    skip(GUE_BYTES - HeaderBytes.gre),
+    jumpIf(protocol, '!=', constant(IpProtocol.udp), 'kernel'),
+    'quoted',
+    ...need(HeaderBytes.ipv6),
+    ...copyToKey(Key.destination, Ipv6Field.destination, 16),
+    load(1, r2, cursor, 0),
+    compute(r2, '&=', constant(0xf0)),
+    jumpIf(r2, '==', constant(6 << 4), 'quoted destination'),
+    jumpIf(r2, '!=', constant(4 << 4), 'kernel'),
+    store(1, stack, KEY + Key.family, constant(4)),
+    ...copyToKey(Key.destination, Ipv4Field.destination, 4),
+    'quoted destination',
+    ...matchDestination(rules),
+    jump('kernel'),
+  ];
+}
+
+/** Goes to `kernel` or `ours`, or falls through for `ours`. A packet to a VIP costs one search. */
+function match(rules: number): Line[] {
+  return [
+    ...matchDestination(rules),
 
     store(4, stack, KEY + Key.protocol, protocol),
     ...lookUp(rules, Table.sources),
     jumpIf(r0, '!=', constant(0), 'ours'),
 
+    jumpIf(protocol, '!=', constant(IpProtocol.icmpv6), 'ports'),
+    ...matchNarrowTunnel(rules),
+
+    'ports',
     load(4, r1, stack, IS_FRAGMENT),
     jumpIf(r1, '!=', constant(0), 'kernel'),
     ...need(DESTINATION_PORT + 2),

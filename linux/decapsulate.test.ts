@@ -40,6 +40,8 @@ test('GRE with a bad checksum, version, routing bit or inner type is refused', (
     summed,
     behind(0, 1, 8, 0),
     behind(0x40, 0, 8, 0),
+    behind(0x08, 0, 8, 0),
+    behind(0x04, 0, 8, 0),
     behind(0, 0, 0x86, 0xdd),
     behind(0, 0, 0x65, 0x58),
   ]) {
@@ -62,6 +64,11 @@ test('GUE skips surplus space, and refuses control messages, flags and other var
 test('bytes past the inner packet are left out, and a short one is refused', () => {
   expect(unwrapIpv4(Buffer.concat([packet], 100))).toEqual(packet);
   expect(unwrapIpv4(packet.subarray(0, -1))).toBeUndefined();
+});
+
+test('an IPv4 packet with no TTL left is refused', () => {
+  const [v4, v6] = ENDS.map((ends) => udp({ ...ends, ttl: 0 }).subarray(14));
+  expect([unwrapIpv4(v4), unwrapIpv6(v6)]).toEqual([undefined, v6]);
 });
 
 test('any bytes give a whole IP header or nothing', () => {

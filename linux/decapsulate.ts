@@ -1,5 +1,7 @@
 // Takes tunnel headers off. Each function sees what follows the outer IP header, or UDP header for GUE.
 import type { Family } from '../core/address.ts';
+import { onesSum } from '../core/forward/checksum.ts';
+import { EtherType, Ipv4Field } from '../core/forward/wire.ts';
 
 export const PROTOCOL_IPV4 = 4;
 export const PROTOCOL_IPV6 = 41;
@@ -8,13 +10,16 @@ export const PROTOCOL_GRE = 47;
 /** The inner packet, or undefined if the tunnel header or the inner IP header is bad. */
 export type Unwrap = (payload: Buffer) => Buffer | undefined;
 
-const ETHERTYPE_IPV4 = 0x0800;
-const ETHERTYPE_IPV6 = 0x86dd;
-const GRE_CHECKSUM = 0x8000;
-const GRE_KEY = 0x2000;
-const GRE_SEQUENCE = 0x1000;
-const GRE_ROUTING_AND_VERSION = 0x4007;
-const ETHERTYPES: Readonly<Record<number, Family>> = { [ETHERTYPE_IPV4]: 4, [ETHERTYPE_IPV6]: 6 };
+/** Masks of GRE's first 16 bits. */
+enum Gre {
+  checksum = 0x8000,
+  key = 0x2000,
+  sequence = 0x1000,
+  /** Routing, strict source route, the top bit of recursion control, and the version (RFC 2784, section 2.3). */
+  refused = 0x4c07,
+}
+
+const ETHERTYPES: Readonly<Record<number, Family>> = { [EtherType.ipv4]: 4, [EtherType.ipv6]: 6 };
 const PROTOCOLS: Readonly<Record<number, Family>> = { [PROTOCOL_IPV4]: 4, [PROTOCOL_IPV6]: 6 };
 
 const NOT_ECT = 0;
@@ -26,15 +31,11 @@ function fold(sum: number): number {
   return (once & 0xffff) + (once >>> 16);
 }
 
-function hasGoodChecksum(bytes: Buffer): boolean {
-  let sum = 0;
-  for (let i = 0; i < bytes.length; i++) sum += i & 1 ? bytes[i] : bytes[i] << 8;
-  return fold(sum) === 0xffff;
-}
-
 function innerPacket(payload: Buffer, at: number, family: number | undefined): Buffer | undefined {
   const header = family === 4 ? 20 : 40;
   if (at + header > payload.length || payload[at] >> 4 !== family) return undefined;
+  // RFC 2003, section 3.1. The destination of an IPv6 packet takes it with any hop limit.
+  if (family === 4 && payload[at + Ipv4Field.ttl] === 0) return undefined;
   const length = family === 4 ? payload.readUInt16BE(at + 2) : header + payload.readUInt16BE(at + 4);
   return length >= header && at + length <= payload.length ? payload.subarray(at, at + length) : undefined;
 }
@@ -42,15 +43,27 @@ function innerPacket(payload: Buffer, at: number, family: number | undefined): B
 export const unwrapIpv4: Unwrap = (payload) => innerPacket(payload, 0, 4);
 export const unwrapIpv6: Unwrap = (payload) => innerPacket(payload, 0, 6);
 
-/** RFC 2784, with the key and sequence number of RFC 2890, which may have any value. */
+/**
+ * The length of the GRE header at `at`, or 0 if the packet must be dropped. The key and sequence number of
+ * RFC 2890 may have any value. It reads four bytes, and packet threads call it too, so it must not allocate.
+ */
+export function greHeaderBytes(view: DataView, at: number): number {
+  const bits = view.getUint16(at);
+  if ((bits & Gre.refused) !== 0) return 0;
+  return 4 + (bits & Gre.checksum ? 4 : 0) + (bits & Gre.key ? 4 : 0) + (bits & Gre.sequence ? 4 : 0);
+}
+
+/** Whether the GRE packet of this length at `at` has a checksum, and a wrong one. */
+export function failsGreChecksum(view: DataView, at: number, length: number): boolean {
+  return (view.getUint16(at) & Gre.checksum) !== 0 && onesSum(view, at, length) !== 0xffff;
+}
+
 export const unwrapGre: Unwrap = (payload) => {
   if (payload.length < 4) return undefined;
-  const flags = payload.readUInt16BE(0);
-  if (flags & GRE_ROUTING_AND_VERSION || (flags & GRE_CHECKSUM && !hasGoodChecksum(payload)))
-    return undefined;
-  const length =
-    4 + (flags & GRE_CHECKSUM ? 4 : 0) + (flags & GRE_KEY ? 4 : 0) + (flags & GRE_SEQUENCE ? 4 : 0);
-  return innerPacket(payload, length, ETHERTYPES[payload.readUInt16BE(2)]);
+  const view = new DataView(payload.buffer, payload.byteOffset, payload.length);
+  const length = greHeaderBytes(view, 0);
+  if (length === 0 || failsGreChecksum(view, 0, payload.length)) return undefined;
+  return innerPacket(payload, length, ETHERTYPES[view.getUint16(2)]);
 };
 
 /** draft-ietf-intarea-gue. Variant 1 is a bare IP packet. A control message or any flag is refused. */

@@ -25,7 +25,7 @@ const config = (drained?: string) => `
       controller.hooks.start.tap('probe', () => void setInterval(() => {
         const read = (name) => controller.counters().find((counter) => counter.name === name).values;
         const sent = ids.map((id) => controller.traffic('backend', id).packets);
-        controller.log.info('probe', { own: read('own'), strays: read('strays'), sent });
+        controller.log.info('probe', { room: read('room'), own: read('own'), strays: read('strays'), sent });
         if (read('strays').reduce((a, b) => a + b) < 600) return;
         Atomics.store(gate, 0, 1);
         Atomics.notify(gate, 0);
@@ -34,6 +34,8 @@ const config = (drained?: string) => `
     },
     forward(pipeline, _, gate) {
       const [own, strays] = [pipeline.counter('own'), pipeline.counter('strays')];
+      const room = pipeline.gauge('room');
+      pipeline.hooks.tick.tap('probe', () => room.set(pipeline.batch.room[1]));
       const icmp = pipeline.dropReason('unwanted-icmp');
       pipeline.hooks.rx.tap('probe', (batch) => {
         let isFlooded = false;
@@ -81,7 +83,7 @@ const sum = (values: number[]) => values.reduce((a, b) => a + b, 0);
 function forwarded(count: number) {
   return until(() => {
     const entry = lab.balancers[0].logs.findLast(({ msg }) => msg === 'probe');
-    const counts = entry as unknown as Record<'own' | 'strays' | 'sent', number[]>;
+    const counts = entry as unknown as Record<'room' | 'own' | 'strays' | 'sent', number[]>;
     expect(sum(counts.sent), JSON.stringify(counts)).toBe(count);
     return counts;
   });
@@ -101,6 +103,10 @@ test('flows spread over the workers, and each keeps its order', async () => {
       .map(([, hex]) => Number(Buffer.from(hex, 'hex')));
     expect(rounds).toEqual(Array.from({ length: 20 }, (_, round) => round));
   }
+});
+
+test("a ring holds as many packets as the test kit's", async () => {
+  await until(async () => expect((await forwarded(800)).room[2]).toBe(RING_CAPACITY));
 });
 
 test('a flood on one 5-tuple spreads, and still reaches its tracked backend after a pool change', async () => {

@@ -1,7 +1,8 @@
 // af_xdp on a veth. It needs real root: a user namespace may not load a BPF program.
 import { expect, test } from 'vitest';
 import { commandPath } from '../core/package-root.ts';
-import { decode, gre, tcp, udp } from '../testing/index.ts';
+import { decode, gre, icmp, tcp, udp } from '../testing/index.ts';
+import { gue, ipip } from '../testing/packets.ts';
 import { url } from './lab-support.ts';
 import { scratch, startRun } from './support/command.ts';
 import { createPair, HOST, openWire, PEER, serveOn } from './support/ports.ts';
@@ -51,6 +52,17 @@ test('it takes our packets alone, from every queue, and follows a reload', async
   expect(ports.sort((a, b) => a - b)).toEqual([...range(7, 10), ...range(200, 1000)]);
   expect((await host.exec(['ethtool', '-S', 'eth0'])).match(/xdp_redirect: [1-9]/g)).toHaveLength(4);
 
+  // Of the reports of a narrow link, those about our tunnels are ours.
+  const ends = { from: HOST[6], to: '2001:db8:b::1' };
+  const [big, big6] = [
+    segment(17, 'A', { length: 1400, df: true }),
+    tcp({ from: CLIENT6, to: V6, length: 1400 }),
+  ];
+  const quotes = [udp({ ...ends, length: 1500 }), gre(big, ends), ipip(big6, ends), gue(big, ends)];
+  wire.send(quotes.map((quote) => icmp({ from: PEER[6], to: HOST[6], type: 'too-big', mtu: 1400, quote })));
+  const reported = () => wire.packets().flatMap((packet) => packet.icmp?.mtu || []);
+  await expect.poll(() => reported().sort(), { timeout: 15_000 }).toEqual([1348, 1356, 1360]);
+
   write('config.json', configWith([A], { ...base, plugins, vips: { www: { ...web, address: OTHER_VIP } } }));
   run.child.kill('SIGHUP');
   await run.logged(/^reloaded$/);
@@ -58,8 +70,8 @@ test('it takes our packets alone, from every queue, and follows a reload', async
   expect((await wire.tunnelled(ours.length + 1)).at(-1).inner.destination).toBe(OTHER_VIP);
 
   const end = await run.stop();
-  expect(end).toMatchObject({ buffersInUse: 0, counters: { received: ours.length + 2, passed: 0 } });
-  expect(end.dropped).toEqual({ 'no-service': 1 });
+  expect(end).toMatchObject({ buffersInUse: 0, counters: { received: ours.length + 5, passed: 0 } });
+  expect(end.dropped).toEqual({ 'no-service': 1, 'tunnel-too-big': 3 });
 });
 
 test('a second shard falls back with the reason, and a crash leaves nothing behind', async () => {

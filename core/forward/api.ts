@@ -170,6 +170,12 @@ export interface Pipeline {
 
   /** Reads the frame into the columns, with no VIP or backend. Returns false if that removed the packet. */
   parse(i: number): boolean;
+  /**
+   * Makes the checks that `parse` leaves to the backend: IPv4's header checksum, and that IPv6's extension
+   * headers ask nothing of their receiver. Call it before you answer, unwrap or rewrite a packet. Returns
+   * false if it dropped the packet.
+   */
+  verify(i: number): boolean;
   /** The largest IP packet that fits the MTU in this packet's tunnel to its backend. */
   innerMtu(i: number): number;
   /**

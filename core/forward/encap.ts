@@ -21,7 +21,7 @@ export function createEncapsulator(
   batch: PacketBatch,
   counters: Counters,
   current: { readonly generation: ActiveGeneration },
-  thread: number,
+  { thread, threads }: { readonly thread: number; readonly threads: number },
 ): Encapsulator {
   const { view, bytes, buffer, offset, length, flags, network, ipLength, family, backend, tunnelBytes } =
     batch;
@@ -31,8 +31,9 @@ export function createEncapsulator(
   const noHeadroom = counters.dropReason('core', 'no-headroom', 'No room in the buffer for the headers');
 
   // The outer header leaves DF clear, so that a narrow link behind the balancer splits a packet and
-  // breaks no connection. That needs distinct ids (RFC 6864); threads start far apart.
-  const ids = { next: Math.imul(thread, 0x9e37) & 0xffff };
+  // breaks no connection. That needs distinct ids (RFC 6864), so the low bits of an id are its thread.
+  const ids = { next: thread };
+  const idStep = 1 << (32 - Math.clz32(threads - 1));
 
   // The writers read all that they need first: after each store, V8 checks an array afresh.
 
@@ -60,7 +61,7 @@ export function createEncapsulator(
     copyThreeWords((at - HeaderBytes.ethernet) | 0, templates, t);
     const first = 0x4500 | tos;
     const id = ids.next;
-    ids.next = (id + 1) & 0xffff;
+    ids.next = (id + idStep) & 0xffff;
     const ttlAndProtocol = (TTL << 8) | protocol;
     // RFC 1071: add the 16-bit words, and fold the carries back in.
     let sum = (addressSum + first + total + id + ttlAndProtocol) | 0;

@@ -6,8 +6,8 @@ export const BATCH_CAPACITY = 2048;
 export const HOLD_CAPACITY = 4096;
 /** The most packets taken from the port at once, and again from other threads. */
 export const BURST = 256;
-/** Packets that can wait between two threads. */
-export const RING_CAPACITY = 1024;
+/** Packets that can wait between two threads. An `rte_ring` keeps one of its 1,024 slots empty. */
+export const RING_CAPACITY = 1023;
 /** The largest MTU. */
 export const MAX_MTU = 16_000;
 

@@ -17,6 +17,7 @@ import { createTimer } from './profile.ts';
 import { type Guard, PACKET_HOOKS, Taps } from './taps.ts';
 import { Status, type ThreadMemory } from './thread-memory.ts';
 import { createTrafficCount } from './traffic.ts';
+import { createVerifier } from './verify.ts';
 import { createTagger } from './vlan.ts';
 
 export const TICK_MILLISECONDS = 10;
@@ -53,6 +54,7 @@ export class Forwarder {
   private readonly counters: Counters;
   private readonly parser: Parser;
   private readonly encapsulator: Encapsulator;
+  private readonly verify: Pipeline['verify'];
   private readonly taps: Taps;
   private readonly status: Int32Array;
   private readonly received: Cell;
@@ -82,7 +84,8 @@ export class Forwarder {
       setup.tapRate === undefined ? undefined : new KernelLimit(setup.tapRate, this.clock, counters);
     this.batch = new PacketBatch(setup.pool, counters, setup.threads, setup.hasKernel, onDiscard, limit);
     this.parser = createParser(this.batch, counters);
-    this.encapsulator = createEncapsulator(this.batch, counters, this, setup.thread);
+    this.encapsulator = createEncapsulator(this.batch, counters, this, setup);
+    this.verify = createVerifier(this.batch, counters);
     this.timed = setup.profile && createTimer(setup.profile);
     this.taps = new Taps(this.guard);
 
@@ -230,6 +233,7 @@ export class Forwarder {
           ),
         ),
       parse: this.parser.parse,
+      verify: this.verify,
       innerMtu: this.encapsulator.innerMtu,
       wrap: this.encapsulator.wrap,
       route: this.encapsulator.route,

@@ -85,6 +85,13 @@ test('the outer checksum is right for every id', async () => {
   expect(ids.size).toBe(65_536);
 });
 
+test('no two threads ever give out one id', async () => {
+  const rig = await startRig(configWith([A], { cpus: [0, 1, 2] }));
+  const frames = new Array(16_384).fill(segment(1));
+  const ids = range(3).flatMap((thread) => rig.send(frames, thread).map((frame) => frame.readUInt16BE(18)));
+  expect(new Set(ids).size).toBe(3 * frames.length);
+});
+
 test('link padding is not carried', async () => {
   const rig = await startRig(configWith([A]));
   expect(decode(rig.send(tcp({ ...v4, padTo: 60 }))[0])).toMatchObject({ length: 64, frameLength: 78 });
@@ -135,6 +142,7 @@ test.each([
   ['a frame shorter than its IPv4 length', tcp({ ...v4, payload: 9 }).subarray(0, -1), 'truncated'],
   ['a frame shorter than its IPv6 length', tcp({ ...v6, payload: 9 }).subarray(0, -1), 'truncated'],
   ['a frame longer than a buffer', tcp({ ...v4, payload: 30_000 }), 'oversize'],
+  ['a whole packet in a frame longer than a buffer', tcp({ ...v4, padTo: 30_000 }), 'oversize'],
   ['IP version 5', withBytes(tcp(v4), 14, 0x55), 'bad-ip-header'],
   ['IPv4 under the type of IPv6', withBytes(tcp(v6), 14, 0x45), 'bad-ip-header'],
   ['an IPv4 header of 16 bytes', withBytes(tcp(v4), 14, 0x44), 'bad-ip-header'],

@@ -1,6 +1,7 @@
 import type { PacketBatch } from './batch.ts';
 import { Flag, NONE } from './constants.ts';
 import type { Counters } from './counters.ts';
+import { extensionBytes, isExtension } from './extensions.ts';
 import {
   EtherType,
   FragmentBits,
@@ -14,6 +15,7 @@ import {
 const MAX_VLAN_TAGS = 2;
 const MAX_EXTENSION_HEADERS = 8;
 const PARSED_FLAGS = Flag.fragment | Flag.laterFragment | Flag.portless;
+const NOT_PLAIN = PARSED_FLAGS | Flag.oversize;
 /** A plain packet's EtherType, version and header length; then the mask of its fragment bits and protocol. */
 const PLAIN_START = (EtherType.ipv4 << 8) | 0x45;
 const PLAIN_MASK = ((FragmentBits.ipv4More | FragmentBits.ipv4Offset) << 16) | 0xff;
@@ -23,16 +25,6 @@ export interface Parser {
   /** Fills the columns of packet `i`, or removes it and returns false. It reads only inside the frame. */
   parse(i: number): boolean;
   parseAll(): void;
-}
-
-function isExtensionHeader(protocol: number): boolean {
-  return (
-    protocol === IpProtocol.hopByHop ||
-    protocol === IpProtocol.routing ||
-    protocol === IpProtocol.fragment ||
-    protocol === IpProtocol.authentication ||
-    protocol === IpProtocol.destinationOptions
-  );
 }
 
 export function createParser(batch: PacketBatch, counters: Counters): Parser {
@@ -50,10 +42,6 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
   function reject(i: number, reason: typeof truncated): false {
     batch.drop(i, reason);
     return false;
-  }
-
-  function rejectShortFrame(i: number): false {
-    return reject(i, (flags[i] & Flag.oversize) === 0 ? truncated : oversize);
   }
 
   function rejectCutHeader(i: number, reason: typeof truncated): false {
@@ -99,12 +87,12 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
   }
 
   function parseIpv4(i: number, at: number, frameEnd: number): boolean {
-    if (frameEnd - at < HeaderBytes.ipv4) return rejectShortFrame(i);
+    if (frameEnd - at < HeaderBytes.ipv4) return reject(i, truncated);
     const first = view.getInt32(at);
     const headerBytes = (first >> 22) & 0x3c;
     const total = first & 0xffff;
     if (first >>> 28 !== 4 || headerBytes < HeaderBytes.ipv4 || total < headerBytes) return reject(i, badIp);
-    if (total > frameEnd - at) return rejectShortFrame(i);
+    if (total > frameEnd - at) return reject(i, truncated);
     family[i] = 4;
     ipLength[i] = total;
     source[4 * i] = view.getInt32(at + Ipv4Field.source);
@@ -125,16 +113,14 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
     let next = first;
     let at = start;
     let fragmented = false;
-    for (let count = 0; isExtensionHeader(next); count++) {
+    for (let count = 0; ; count++) {
+      if (!isExtension(next)) return parseTransport(i, next, at, end);
       if (count === MAX_EXTENSION_HEADERS) return reject(i, deepHeaders);
       if (end - at < 8) return rejectCutHeader(i, badIp);
-      let headerBytes = (bytes[at + 1] + 1) * 8;
-      if (next === IpProtocol.authentication) {
-        headerBytes = (bytes[at + 1] + 2) * 4;
-      } else if (next === IpProtocol.fragment) {
+      const headerBytes = extensionBytes(bytes, next, at);
+      if (next === IpProtocol.fragment) {
         if (fragmented) return reject(i, badIp);
         fragmented = true;
-        headerBytes = HeaderBytes.ipv6Fragment;
         // With offset 0 and no more to come, the packet is whole (RFC 6946).
         const field = view.getUint16(at + 2);
         if ((field & (FragmentBits.ipv6Offset | FragmentBits.ipv6More)) !== 0) batch.flag(i, Flag.fragment);
@@ -145,7 +131,6 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
       next = bytes[at];
       at += headerBytes;
     }
-    return parseTransport(i, next, at, end);
   }
 
   function readAddress(column: Int32Array, word: number, at: number): void {
@@ -156,12 +141,12 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
   }
 
   function parseIpv6(i: number, at: number, frameEnd: number): boolean {
-    if (frameEnd - at < HeaderBytes.ipv6) return rejectShortFrame(i);
+    if (frameEnd - at < HeaderBytes.ipv6) return reject(i, truncated);
     if (bytes[at] >> 4 !== 6) return reject(i, badIp);
     // This word is the payload length, the next header and the hop limit.
     const word = view.getInt32(at + Ipv6Field.length);
     const total = HeaderBytes.ipv6 + (word >>> 16);
-    if (total > frameEnd - at) return rejectShortFrame(i);
+    if (total > frameEnd - at) return reject(i, truncated);
     family[i] = 6;
     ipLength[i] = total;
     readAddress(source, i << 2, at + Ipv6Field.source);
@@ -183,13 +168,15 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
     flags[i] &= ~PARSED_FLAGS;
     batch.seen |= flags[i];
     clearChoices(i);
-    if (at > end) return rejectShortFrame(i);
+    // DPDK chains the rest of such a frame to its buffer, and a driver would send that too.
+    if ((flags[i] & Flag.oversize) !== 0) return reject(i, oversize);
+    if (at > end) return reject(i, truncated);
 
     let type = view.getUint16(at - 2);
     for (let tags = 0; type === EtherType.vlan || type === EtherType.qinq; tags++) {
       if (tags === MAX_VLAN_TAGS) return reject(i, deepHeaders);
       at += HeaderBytes.vlanTag;
-      if (at > end) return rejectShortFrame(i);
+      if (at > end) return reject(i, truncated);
       type = view.getUint16(at - 2);
     }
     network[i] = at;
@@ -238,7 +225,7 @@ export function createParser(batch: PacketBatch, counters: Counters): Parser {
     let longest = 0;
     let seen = 0;
     for (let i = 0; i < size; i++) {
-      const total = (flags[i] & PARSED_FLAGS) === 0 ? parsePlainTcp(i) : 0;
+      const total = (flags[i] & NOT_PLAIN) === 0 ? parsePlainTcp(i) : 0;
       if (total === 0) parse(i);
       longest = Math.max(longest, total);
       seen |= flags[i];

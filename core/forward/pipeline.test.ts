@@ -13,6 +13,7 @@ import {
 } from '../../test/support/scenario.ts';
 import { createRig, decode, udp } from '../../testing/index.ts';
 import { defineKey, definePlugin, Flag, NONE, Stage, z } from '../index.ts';
+import { RING_CAPACITY } from './exchange.ts';
 
 const rigWith = (forward, more = {}) =>
   startRig(configWith([A], { plugins: [definePlugin({ name: 'mine', forward })()], ...more }));
@@ -133,9 +134,9 @@ test('a packet that is handed over starts again on the other thread, until its r
   expect(portsOf(rig.send(segment(1)))).toEqual([1]);
   expect([0, 1].map((thread) => rig.counters(thread)['conntrack.flows'])).toEqual([0, 1]);
   rig.pause(1);
-  expect(portsOf(rig.send(range(1025).map((port) => segment(port))))).toEqual([1024]);
+  expect(portsOf(rig.send(range(RING_CAPACITY + 1).map((port) => segment(port))))).toEqual([RING_CAPACITY]);
   rig.resume(1);
-  expect(portsOf(rig.advance(0))).toEqual(range(1024));
+  expect(portsOf(rig.advance(0))).toEqual(range(RING_CAPACITY));
 });
 
 test('a tap that throws costs its batch, is logged once, and forwarding goes on', async () => {

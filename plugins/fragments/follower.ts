@@ -18,8 +18,8 @@ export interface Follower {
   follow(i: number): void;
   /** Drops what is older than `timeout`, and sends on what a pass had no room for. */
   tick(timeout: number): void;
-  /** Forgets the VIPs that are 0 in `wanted`, before their ids can pass to others. */
-  keepVips(wanted: Int32Array): void;
+  /** Forgets the VIPs that are 0 in `present`, before their ids can pass to others. */
+  keepVips(present: Int32Array): void;
 }
 
 /** Held fragments rejoin a batch only up to this size, which leaves room to split each one in two. */
@@ -178,9 +178,9 @@ export function createFollower(pipeline: Pipeline, { capacity, maxHeld }: Limits
     waiting.set(held.size);
   }
 
-  function keepVips(wanted: Int32Array): void {
+  function keepVips(present: Int32Array): void {
     for (let entry = oldest[List.decided]; entry !== NONE; entry = words[entry + Entry.newer]) {
-      if (wanted[words[entry + Entry.vip]] !== 1) words[entry + Entry.identity] = 0;
+      if (present[words[entry + Entry.vip]] !== 1) words[entry + Entry.identity] = 0;
     }
   }
 

@@ -8,6 +8,8 @@ import { choosePeer } from './peers.ts';
 export interface Settings {
   /** By VIP id: 1 if it takes fragments. Empty if none does. */
   readonly wanted: Int32Array;
+  /** By VIP id: 1 if there is such a VIP. */
+  readonly present: Int32Array;
   readonly peers: Int32Array;
   /** Threads below this one gather no datagrams. */
   readonly firstThread: number;
@@ -36,19 +38,32 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
   let settled = 0;
 
   let current: Settings;
-  let matcher: Matcher;
+  let matcher: Matcher | undefined;
   hooks.generation.tap('fragments', (generation) => {
     current = generation.get(settings) as Settings;
-    // The config is refused if a VIP takes fragments while vip-match is off.
-    if (current.wanted.length > 0) matcher = matcherOf(generation) as Matcher;
-    follower.keepVips(current.wanted);
+    matcher = matcherOf(generation);
+    follower.keepVips(current.present);
   });
 
-  /** Whether a VIP at the fragment's address takes fragments. The answer is the same for a whole datagram. */
-  function isAdmitted(i: number): boolean {
+  function hasWork(): boolean {
+    return batch.any(Flag.fragment) && (current.wanted.length > 0 || batch.any(Flag.crossed));
+  }
+
+  /** Another cluster splits an IPv4 packet that is too big to cross, so every VIP must take such pieces. */
+  function isCrossedPiece(i: number): boolean {
+    return (flags[i] & Flag.crossed) !== 0 && family[i] === 4;
+  }
+
+  /** Whether a VIP that is marked in `vips` has the fragment's address. A whole datagram gets one answer. */
+  function isFor(i: number, vips: Int32Array): boolean {
+    if (matcher === undefined || vips.length === 0) return false;
     const first = serviceOf(family[i] === 4 ? protocol[i] : 0, 0);
     const last = serviceOf(family[i] === 4 ? protocol[i] : LAST_PROTOCOL, LAST_PORT);
-    return matcher.matchAny(family[i], destination, 4 * i, first, last, current.wanted) >= 0;
+    return matcher.matchAny(family[i], destination, 4 * i, first, last, vips) >= 0;
+  }
+
+  function isAdmitted(i: number): boolean {
+    return isFor(i, isCrossedPiece(i) ? current.present : current.wanted);
   }
 
   /** The first fragments of the notes before `end` have not come out of `select`. */
@@ -63,7 +78,7 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
   }
 
   function moveToThreads(): void {
-    if (!batch.any(Flag.fragment) || current.wanted.length === 0) return;
+    if (!hasWork()) return;
     const { firstThread } = current;
     const { size } = batch;
     for (let i = 0; i < size; i++) {
@@ -75,6 +90,8 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
 
   function redirect(i: number): boolean {
     if ((flags[i] & Flag.redirected) !== 0 || current.peers.length === 0) return false;
+    // One tunnel brought all the pieces here.
+    if (isCrossedPiece(i) && !isFor(i, current.wanted)) return false;
     backend[i] = choosePeer(current.peers, tupleHash(batch, i, pipeline.generation.hashSeed));
     if (backend[i] === NONE) return false;
     batch.flag(i, Flag.redirected | Flag.toBalancer);
@@ -82,18 +99,19 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
     return true;
   }
 
-  /** Leaves the fragment unmatched, for the core to drop, unless its own VIP takes fragments. */
+  /** Leaves the fragment unmatched, for the core to drop, unless its own VIP takes it. */
   function matchFirst(i: number): void {
     readPiece(batch, i, notes, noted++ * Piece.words);
-    const found = matcher.match(family[i], destination, 4 * i, serviceOf(protocol[i], destinationPort[i]));
-    if (found < 0 || current.wanted[found] === 0) return;
+    const service = serviceOf(protocol[i], destinationPort[i]);
+    const found = (matcher as Matcher).match(family[i], destination, 4 * i, service);
+    if (found < 0 || !(isCrossedPiece(i) || current.wanted[found] === 1)) return;
     vip[i] = found;
     flags[i] &= ~Flag.unmatched;
     batch.flag(i, Flag.stray);
   }
 
   function admit(): void {
-    if (!batch.any(Flag.fragment) || current.wanted.length === 0) return;
+    if (!hasWork()) return;
     closeNotes();
     const { size } = batch;
     for (let i = 0; i < size; i++) {

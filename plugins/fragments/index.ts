@@ -105,8 +105,11 @@ function control(controller: Controller<Options>, running: Options): void {
     const vips = build.vips.filter((vip) => takesFragments.of(vip.config));
     const wanted = build.allocate(vips.length === 0 ? 0 : build.vipLimit);
     for (const { id } of vips) wanted[id] = 1;
+    const present = build.allocate(build.vipLimit);
+    for (const { id } of build.vips) present[id] = 1;
     build.set(settings, {
       wanted,
+      present,
       peers: buildPeers(build, peers),
       firstThread: controller.find(steeringWorkers)?.first ?? 0,
       timeout: controller.optionsIn(config).timeout,

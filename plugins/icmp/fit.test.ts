@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { definePlugin, NONE, parseAddress, Stage } from '../../core/index.ts';
 import { A, CLIENT, CLIENT6, configWith, range, startRig, V, V6 } from '../../test/support/scenario.ts';
 import { decode, fragment, icmp as icmpFrame, tcp } from '../../testing/index.ts';
+import { checksum } from '../../testing/packets-ip.ts';
 import { icmp } from './index.ts';
 
 const A6 = '2001:db8:b::1';
@@ -85,6 +86,20 @@ describe('too-big', () => {
     expect(rig.send(tcp({ ...v6, length: 1280 }))).toEqual([]);
   });
 
+  test('never reports an IPv4 MTU under 68', async () => {
+    const rig = await startRig(configWith([A], { mtu: 80 }));
+    expect(decode(rig.send(tcp({ ...v4, length: 69 }))[0]).icmp.mtu).toBe(68);
+    expect(rig.send(tcp({ ...v4, length: 68 }))).toEqual([]);
+  });
+
+  test('never comes from a group address, and only IPv6 answers a frame to a group', async () => {
+    const rig = await startRig(configWith([A], { plugins: [allToA()] }));
+    const answers = (flow, more) => rig.send(tcp({ ...flow, length: 1500, ...more })).length;
+    expect([answers(v4, { to: '224.0.0.9' }), answers(v6, { to: 'ff0e::9' })]).toEqual([0, 0]);
+    const flooded = { destinationMac: 'ff:ff:ff:ff:ff:ff' };
+    expect([answers(v4, flooded), answers(v6, flooded)]).toEqual([0, 1]);
+  });
+
   test('never answers an error, or a source that is no single host', async () => {
     const rig = await startRig(configWith([A]));
     const errors = [v4, v6].map((flow) => {
@@ -154,6 +169,7 @@ describe('IPv4 without DF', () => {
     const rig = await startRig(configWith([A], { plugins: [allToA()] }));
     const pastTheEnd = tcp({ ...free, length: 1500 });
     pastTheEnd.writeUInt16BE(0x1fff, 20);
+    pastTheEnd.writeUInt16BE(checksum(pastTheEnd.fill(0, 24, 26).subarray(14, 34)), 24);
     const bad = [
       [0x94, 0],
       [0x94, 9],

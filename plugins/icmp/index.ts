@@ -1,9 +1,9 @@
-import { defineKey, definePlugin, Flag, NONE, type Pipeline, Stage, schemas, z } from '../../core/index.ts';
+import { defineKey, definePlugin, schemas, z } from '../../core/index.ts';
+import { takeMessages } from './dispatch.ts';
 import { fitPackets } from './fit.ts';
-import { Icmp4Type, Icmp6Type, IcmpField, icmpProtocol, isErrorType } from './message.ts';
-import { createEcho } from './ping.ts';
-import { createRelay } from './relay.ts';
+import { buildOwnAddresses, reportNarrowTunnels } from './narrow-tunnel.ts';
 import { TokenBucket } from './token-bucket.ts';
+import { createTooBig } from './too-big.ts';
 
 const MOST_ANSWERS = 1_000_000;
 
@@ -18,39 +18,16 @@ const options = z.strictObject({ tooBig: limit, ping: limit });
 type Limits = z.output<typeof options>;
 const limits = defineKey<Limits>('icmp');
 
-function takeMessages(pipeline: Pipeline, pings: TokenBucket): void {
-  const { batch } = pipeline;
-  const { bytes, network, transport, ipLength, family, protocol, flags, vip, backend } = batch;
-  const badMessage = pipeline.dropReason('icmp-bad-message', 'Cut short, or an echo with a wrong checksum');
-  const otherType = pipeline.dropReason('icmp-other-type', 'Neither an echo request nor an error of a flow');
-  const echo = createEcho(pipeline, pings);
-  const relay = createRelay(pipeline);
-
-  function take(i: number): void {
-    const type = bytes[transport[i] + IcmpField.type];
-    if (network[i] + ipLength[i] - transport[i] < IcmpField.body) batch.drop(i, badMessage);
-    else if (isErrorType(family[i], type)) relay(i);
-    else if (type === (family[i] === 4 ? Icmp4Type.echo : Icmp6Type.echo)) echo(i);
-    else batch.drop(i, otherType);
-  }
-
-  pipeline.hooks.classify.tap({ name: 'icmp', stage: Stage.admit - 20 }, () => {
-    if (!batch.any(Flag.unmatched)) return;
-    const { size } = batch;
-    for (let i = 0; i < size; i++) {
-      if ((flags[i] & (Flag.unmatched | Flag.fragment)) !== Flag.unmatched) continue;
-      if (protocol[i] === icmpProtocol(family[i]) && vip[i] === NONE && backend[i] === NONE) take(i);
-    }
-  });
-}
-
 /** Path MTU discovery in both directions, errors to their flow's backend, and ping. */
 export const icmp = definePlugin({
   name: 'icmp',
   options,
   reloadable: true,
   control(controller) {
-    controller.hooks.build.tap('icmp', (build) => build.set(limits, controller.optionsIn(build.config)));
+    controller.hooks.build.tap('icmp', (build) => {
+      build.set(limits, controller.optionsIn(build.config));
+      buildOwnAddresses(build);
+    });
   },
   forward(pipeline) {
     const errors = new TokenBucket(pipeline.clock);
@@ -61,6 +38,8 @@ export const icmp = definePlugin({
       pings.setLimit(ping);
     });
     takeMessages(pipeline, pings);
-    fitPackets(pipeline, errors);
+    const answer = createTooBig(pipeline, errors);
+    fitPackets(pipeline, answer);
+    reportNarrowTunnels(pipeline, answer);
   },
 });

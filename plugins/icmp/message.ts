@@ -2,6 +2,7 @@
 import {
   type Batch,
   EtherType,
+  FragmentBits,
   HeaderBytes,
   IpProtocol,
   Ipv4Field,
@@ -53,12 +54,25 @@ export function isErrorType(family: number, type: number): boolean {
   );
 }
 
-/** Whether the source names one host elsewhere, as it must to be answered (RFC 1122, section 3.2.2). */
-export function hasUnicastSource({ family, source }: Batch, i: number): boolean {
-  const first = source[4 * i];
+function isOneHost(family: number, words: Int32Array, at: number): boolean {
+  const first = words[at];
   const top = first >>> 24;
-  if (family[i] === 4) return top !== 0 && top !== 127 && top >> 4 !== 0xe && first !== -1;
-  return top !== 0xff && (first | source[4 * i + 1] | source[4 * i + 2] | (source[4 * i + 3] & ~1)) !== 0;
+  if (family === 4) return top !== 0 && top !== 127 && top >> 4 !== 0xe && first !== -1;
+  return top !== 0xff && (first | words[at + 1] | words[at + 2] | (words[at + 3] & ~1)) !== 0;
+}
+
+/**
+ * Whether the packet went from one host to one other, as it must to be answered from its destination
+ * (RFC 1122, section 3.2.2, and RFC 4443, section 2.2).
+ */
+export function isUnicast({ family, source, destination }: Batch, i: number): boolean {
+  return isOneHost(family[i], source, 4 * i) && isOneHost(family[i], destination, 4 * i);
+}
+
+export function mayBeSplit({ view, network, family }: Batch, i: number): boolean {
+  return (
+    family[i] === 4 && (view.getUint16(network[i] + Ipv4Field.fragment) & FragmentBits.ipv4DontFragment) === 0
+  );
 }
 
 export function writeIpv4Checksum(view: DataView, at: number, headerBytes: number): void {

@@ -1,5 +1,5 @@
 import type { Pipeline } from '../../core/index.ts';
-import { addressAnswer, hasUnicastSource, Icmp4Type, Icmp6Type, IcmpField, messageSum } from './message.ts';
+import { addressAnswer, Icmp4Type, Icmp6Type, IcmpField, isUnicast, messageSum } from './message.ts';
 import type { TokenBucket } from './token-bucket.ts';
 
 /** The traffic class without ECN. */
@@ -11,13 +11,14 @@ export function createEcho(pipeline: Pipeline, bucket: TokenBucket): (i: number)
   const { bytes, view, offset, length, network, transport, ipLength, family } = batch;
   const answered = pipeline.counter('pings-answered', 'Echo requests that were answered');
   const limited = pipeline.dropReason('ping-limited', 'An echo request past the rate limit');
-  const badSource = pipeline.dropReason('icmp-bad-source', 'An echo request from no single host');
+  const badSource = pipeline.dropReason('icmp-bad-source', 'An echo request from or to no single host');
   const badMessage = pipeline.dropReason('icmp-bad-message');
 
   return (i) => {
     const at = transport[i];
     const end = network[i] + ipLength[i];
-    if (!hasUnicastSource(batch, i)) batch.drop(i, badSource);
+    if (!pipeline.verify(i)) return;
+    if (!isUnicast(batch, i)) batch.drop(i, badSource);
     else if (!bucket.take()) batch.drop(i, limited);
     else if (messageSum(view, family[i], network[i], at, end - at) !== 0xffff) batch.drop(i, badMessage);
     else {

@@ -1,5 +1,14 @@
 // The packet thread's half: gives a packet the backend that its connection ID names.
-import { defineKey, Flag, IpProtocol, NONE, type Pipeline, Stage, Standing } from '../../core/index.ts';
+import {
+  defineKey,
+  Flag,
+  HeaderBytes,
+  IpProtocol,
+  NONE,
+  type Pipeline,
+  Stage,
+  Standing,
+} from '../../core/index.ts';
 import { Decoder, type Encoding } from './decoder.ts';
 import { findServer } from './server-table.ts';
 
@@ -11,7 +20,6 @@ export interface Routing {
 }
 export const routing = defineKey<Routing>('quic');
 
-const UDP_HEADER_BYTES = 8;
 const LONG_HEADER_BIT = 0x80;
 /** Offsets that hold for every version (RFC 8999). */
 const SHORT_HEADER_ID = 1;
@@ -73,7 +81,7 @@ export function route(pipeline: Pipeline): void {
   }
 
   function select(i: number, table: Int32Array): void {
-    const header = transport[i] + UDP_HEADER_BYTES;
+    const header = transport[i] + HeaderBytes.udp;
     if (!readServerId(header, network[i] + ipLength[i])) {
       unroutable.add(1);
       return;

@@ -1,8 +1,6 @@
 import { defineKey, definePlugin, Flag, type Pipeline, Stage } from '../../core/index.ts';
 import { FIRST_WORKER, steeredThread } from './workers.ts';
 
-export { steeredThread } from './workers.ts';
-
 /** Offered while `steering` is on: the threads from `first` up forward, and those below only steer. */
 export const steeringWorkers = defineKey<{ readonly first: number }>('steering.workers');
 

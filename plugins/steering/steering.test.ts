@@ -3,7 +3,8 @@ import { RING_CAPACITY } from '../../core/forward/exchange.ts';
 import { addressWords, definePlugin, parseAddress, Stage } from '../../core/index.ts';
 import { createRig, decode, gre, type Rig, tcp } from '../../testing/index.ts';
 import { tunnels } from '../tunnels/index.ts';
-import { steeredThread, steering } from './index.ts';
+import { steering } from './index.ts';
+import { steeredThread } from './workers.ts';
 
 const VIP = { 4: '203.0.113.10', 6: '2001:db8:f::10' };
 const CLIENT = { 4: '192.0.2.100', 6: '2001:db8:c::1' };

@@ -179,8 +179,21 @@ describe('between two clusters', () => {
       );
     }
     const [, orphan] = first.send(tcp({ ...flow, length: 1500, id: 99 }));
-    expect(second.send(orphan)).toEqual([]);
-    expect(second.dropped()).toEqual({ fragment: 1 });
+    expect([...second.send(orphan), ...second.advance(2000)]).toEqual([]);
+    expect(second.dropped()).toEqual({ 'fragment-orphan': 1 });
+  });
+
+  test.each([false, true])('pieces may swap places; another port takes fragments: %s', async (fragments) => {
+    const config = cluster('192.0.2.21', [B]);
+    config.vips.other = { ...service, port: 81, fragments };
+    const [first, second] = await Promise.all([startRig(cluster('192.0.2.11', [])), startRig(config)]);
+    const packet = tcp({ ...flow, length: 1500 });
+    const [head, tail] = first.send(packet);
+    expect(second.send(tail)).toEqual([]);
+    await second.reload(config);
+    expect(backendsOf(second.send(head))).toEqual([B, B]);
+    // A client's own fragments are still refused.
+    expect(second.send(fragment(packet, 1000))).toEqual([]);
   });
 });
 

@@ -12,8 +12,7 @@ import {
 import { buildFailover, failOver, planFailover } from './failover.ts';
 import { buildInput, openTunnels } from './input.ts';
 import { checkFallbacks, encap, fallback } from './keys.ts';
-import { buildOutput, writeTunnels } from './output.ts';
-import { matchPieces } from './pieces.ts';
+import { buildOutput, warnOfLowMtu, writeTunnels } from './output.ts';
 
 export interface TunnelSources {
   /** Accepts tunnels from these addresses in the generation being planned. Call it in a `plan` tap. */
@@ -45,6 +44,7 @@ export const tunnels = definePlugin({
   control(controller) {
     const allowed = new WeakMap<Plan, readonly Prefix[]>();
     let latest: Config | undefined;
+    let mtu = 0;
     controller.provide(tunnelSources, {
       allow: (plan, prefixes) => void allowed.set(plan, [...(allowed.get(plan) ?? []), ...prefixes]),
     });
@@ -53,7 +53,9 @@ export const tunnels = definePlugin({
     controller.hooks.build.tapPromise('tunnels', async (build) => {
       const { accept, guePort } = controller.optionsIn(build.config);
       if (latest !== build.config) warnOfMissingSources(build, controller.log);
+      if (latest !== build.config || mtu !== build.mtu) warnOfLowMtu(build, controller.log);
       latest = build.config;
+      mtu = build.mtu;
       buildInput(build, [...accept, ...(allowed.get(build) ?? [])]);
       await buildFailover(build);
       await buildOutput(build, guePort);
@@ -61,7 +63,6 @@ export const tunnels = definePlugin({
   },
   forward(pipeline) {
     openTunnels(pipeline);
-    matchPieces(pipeline);
     failOver(pipeline);
     writeTunnels(pipeline);
   },

@@ -10,7 +10,6 @@ import {
   Ipv4Field,
   Ipv6Field,
   NONE,
-  onesSum,
   type Pipeline,
   type Prefix,
   type PrefixSet,
@@ -18,21 +17,12 @@ import {
   prefixSetHas,
   Stage,
 } from '../../core/index.ts';
-import { mergeEcn } from '../../linux/decapsulate.ts';
+import { failsGreChecksum, greHeaderBytes, mergeEcn } from '../../linux/decapsulate.ts';
 import { FOREIGN, type Matcher, matcherOf } from '../vip-match/index.ts';
 import { declareExpiry, spendHop } from './hop.ts';
 
-/** Masks of GRE's first 16 bits (RFC 1701, 2784 and 2890). */
-enum Gre {
-  checksum = 0x8000,
-  key = 0x2000,
-  sequence = 0x1000,
-  /** The low two bits of recursion control, which are `Flag.redirected` and `Flag.crossed`. */
-  marks = 0x0300,
-  /** Source routing, the top bit of recursion control, and the version. */
-  refused = 0x4c07,
-}
-const MARKS_SHIFT = 8;
+/** The low two bits of recursion control (RFC 1701), in GRE's first byte. */
+const MARKS = Flag.redirected | Flag.crossed;
 const MAC_PAIR_BYTES = 12;
 
 interface Ends {
@@ -92,14 +82,11 @@ export function openTunnels(pipeline: Pipeline): void {
     let isIpv4 = protocol[i] === IpProtocol.ipv4;
     if (protocol[i] === IpProtocol.gre) {
       if (end - at < HeaderBytes.gre) return NONE;
-      const bits = view.getUint16(at);
+      const headerBytes = greHeaderBytes(view, at);
       const type = view.getUint16(at + 2);
-      if ((bits & Gre.refused) !== 0 || (type !== EtherType.ipv4 && type !== EtherType.ipv6)) return NONE;
+      if (headerBytes === 0 || (type !== EtherType.ipv4 && type !== EtherType.ipv6)) return NONE;
       isIpv4 = type === EtherType.ipv4;
-      at += HeaderBytes.gre;
-      if ((bits & Gre.checksum) !== 0) at += 4;
-      if ((bits & Gre.key) !== 0) at += 4;
-      if ((bits & Gre.sequence) !== 0) at += 4;
+      at += headerBytes;
     }
     if (end - at < (isIpv4 ? HeaderBytes.ipv4 : HeaderBytes.ipv6)) return NONE;
     return bytes[at] >> 4 === (isIpv4 ? 4 : 6) ? at : NONE;
@@ -127,13 +114,13 @@ export function openTunnels(pipeline: Pipeline): void {
 
   function open(i: number): void {
     const inner = findInner(i);
-    const bits = inner !== NONE && protocol[i] === IpProtocol.gre ? view.getUint16(transport[i]) : 0;
+    const isGre = protocol[i] === IpProtocol.gre;
     const carried = network[i] + ipLength[i] - transport[i];
-    if (inner === NONE || ((bits & Gre.checksum) !== 0 && onesSum(view, transport[i], carried) !== 0xffff)) {
+    if (inner === NONE || (isGre && failsGreChecksum(view, transport[i], carried))) {
       batch.drop(i, badHeader);
       return;
     }
-    const marks = (bits & Gre.marks) >> MARKS_SHIFT;
+    const marks = isGre ? bytes[transport[i]] & MARKS : 0;
     const isOwn = marks === 0 && prefixSetHas(current.own, family[i], source, 4 * i);
     const trafficClass = view.getUint16(network[i]) >> (family[i] === 4 ? 0 : 4);
     if (!unwrap(i, inner)) return;
@@ -159,7 +146,7 @@ export function openTunnels(pipeline: Pipeline): void {
       if (isToHost && !carriesVipPacket(i)) batch.pass(i, unlisted);
       else batch.drop(i, unlisted);
     } else if ((flags[i] & Flag.fragment) !== 0) batch.drop(i, fragmented);
-    else open(i);
+    else if (pipeline.verify(i)) open(i);
   }
 
   pipeline.hooks.rx.tap({ name: 'tunnels-input', stage: Stage.decap }, () => {

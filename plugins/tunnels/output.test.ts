@@ -127,3 +127,14 @@ test('encap needs the plugin, and a known value', async () => {
     /vips\.www\.encap.*ipip/,
   );
 });
+
+test.each([
+  ['gre', A, 1304],
+  ['gue', '2001:db8:b::1', 1332],
+  ['l2', A, 1280],
+])('an MTU too low for IPv6 in %s to %s gets a warning', async (encap, backend, mtu) => {
+  const rig = await startRig(configWith([backend], { vip: { encap }, mtu }));
+  expect(rig.log).toEqual([]);
+  await rig.reload(configWith([backend], { vip: { encap }, mtu: mtu - 1 }));
+  expect(rig.log).toContainEqual(expect.stringMatching(`clients of "www6" .* Raise it to ${mtu}`));
+});

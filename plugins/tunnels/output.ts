@@ -6,6 +6,7 @@ import {
   Flag,
   HeaderBytes,
   IpProtocol,
+  type Log,
   NO_TUNNEL,
   NONE,
   type Pipeline,
@@ -22,6 +23,8 @@ enum Kind {
   l2 = 3,
 }
 const KINDS = { gre: Kind.gre, ipip: Kind.ipip, gue: Kind.gue, l2: Kind.l2 };
+const GAPS = { gre: HeaderBytes.gre, ipip: 0, gue: GUE_BYTES };
+const LEAST_IPV6_MTU = 1280;
 
 /** Words of a backend that is reached with no tunnel. */
 enum Neighbour {
@@ -68,6 +71,24 @@ export async function buildOutput(build: Build, guePort: number): Promise<void> 
   const kinds = build.allocate(build.vipLimit);
   for (const { id, config } of build.vips) kinds[id] = KINDS[encap.of(config)];
   build.set(encaps, { kinds, neighbours: await buildNeighbours(build), guePort });
+}
+
+/** A tunnel must carry the packets that no IPv6 sender can be told to shrink (RFC 7676, section 3.2). */
+export function warnOfLowMtu({ config, mtu }: Build, log: Log): void {
+  if (mtu >= LEAST_IPV6_MTU + HeaderBytes.ipv6 + GUE_BYTES) return;
+  for (const vip of config.vips) {
+    const { match, members, name } = vip;
+    const prefixes = match.kind === 'prefix' ? [match.prefix] : match.group.prefixes;
+    if (!prefixes.some(({ address }) => address.family === 6)) continue;
+    const kind = encap.of(vip);
+    const outer = members.some(({ address }) => address.family === 6) ? HeaderBytes.ipv6 : HeaderBytes.ipv4;
+    const needed = LEAST_IPV6_MTU + (kind === 'l2' ? 0 : outer + GAPS[kind]);
+    if (mtu >= needed) continue;
+    log.warn(
+      `with an MTU of ${mtu}, IPv6 clients of ${JSON.stringify(name)} cannot send full packets. Raise it to ${needed}`,
+    );
+    return;
+  }
 }
 
 export function writeTunnels(pipeline: Pipeline): void {
