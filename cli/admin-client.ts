@@ -2,9 +2,10 @@
 import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import type { Command } from 'commander';
-import { readNamedFile } from '../core/config/file.ts';
 import { findConfigFile } from '../core/config/load.ts';
+import { readNamedFile } from '../core/config/named-file.ts';
 import { ConfigError } from '../core/config/problems.ts';
+import { schemas } from '../core/config/values.ts';
 import { oneLine } from '../core/config/wording.ts';
 import { messageOf, UserError } from '../core/errors.ts';
 import {
@@ -158,9 +159,10 @@ function tokenIfReadable(options: AdminOptions): string | undefined {
 function parseUrl(given: string): URL {
   const address = given.trim().replace(/^(\d+)$/, '127.0.0.1:$1');
   const whole = address.includes('://') ? address : `http://${address}`;
-  if (/^https?:/i.test(whole) && URL.canParse(whole)) return new URL(whole);
+  const { data, error } = schemas.url.safeParse(whole);
+  if (data) return new URL(data);
   throw new UserError(
-    `${JSON.stringify(given)} is not an admin address. Write one like http://${DEFAULT_LISTEN}`,
+    `the admin address: ${error?.issues[0].message}. An example is http://${DEFAULT_LISTEN}`,
   );
 }
 

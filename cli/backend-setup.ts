@@ -4,7 +4,7 @@ import { parseAddress } from '../core/address.ts';
 import type { Member, Vip } from '../core/config/model.ts';
 import { show, suggestion } from '../core/config/wording.ts';
 import { UserError } from '../core/errors.ts';
-import { configArgument } from './options.ts';
+import { configArgument, parseName } from './options.ts';
 
 interface Flags {
   readonly vip: string;
@@ -44,7 +44,7 @@ export const backendSetupCommand: Command = new Command('backend-setup')
     "Print a shell script that makes a plain Linux backend end a VIP's tunnel and answer on its addresses. It runs nothing. The script is safe to run twice, and beside those of other VIPs.",
   )
   .addArgument(configArgument())
-  .requiredOption('--vip <name>', 'the VIP, by its name in the config')
+  .requiredOption('--vip <name>', 'the VIP, by its name in the config', parseName)
   .option('--backend <address>', 'only what this backend needs (default: what any of them needs)')
   .addHelpText('after', '\nExample:\n  maglev backend-setup --vip www | ssh 198.51.100.1 sudo sh')
   .action(printSetup);

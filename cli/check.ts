@@ -9,13 +9,13 @@ export const checkCommand: Command = new Command('check')
   .addArgument(configArgument())
   .addOption(shardOption())
   .action(async (path: string | undefined, { shard }: { shard?: string }): Promise<void> => {
-    const { prepareOffline, readSource, resolveSource } = await import('./load.ts');
+    const { prepareShards, readSource } = await import('./load.ts');
     const { describeShard } = await import('./describe.ts');
     const source = await readSource(path);
-    const first = prepareOffline(() => resolveSource(source, shard));
-    const parts = [await describeShard(first)];
-    for (const other of shard === undefined ? first.config.shards : []) {
-      parts.push(await describeShard(prepareOffline(() => resolveSource(source, other))));
+    const parts: string[] = [];
+    for (const control of prepareShards(source, shard)) {
+      parts.push(await describeShard(control));
+      if (shard !== undefined) break;
     }
     process.stdout.write(`${parts.join('\n')}\n${source.file} is valid.\n`);
   });

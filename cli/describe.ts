@@ -2,11 +2,18 @@
 
 import type { Config, Vip } from '../core/config/model.ts';
 import type { Control } from '../core/control/control.ts';
+import { showBytes } from '../core/control/shared-memory.ts';
 import { Simulation } from '../core/offline/simulation.ts';
 import { describeAddress, describeService } from '../plugins/admin/describe.ts';
+import { dryRun } from '../plugins/maglev/index.ts';
 import { columns, plural } from './columns.ts';
 
 const MOST_VIPS_LISTED = 50;
+
+function describeHeading({ shard, shards }: Config): string {
+  if (shard !== undefined) return `Shard ${shard}\n`;
+  return shards.length > 0 ? 'Without a shard\n' : '';
+}
 
 function describePort({ port }: Config): string {
   if (!port) return 'none';
@@ -21,20 +28,18 @@ function describeVip(vip: Vip): string[] {
 
 /** Sets up every packet thread and builds a generation, so that a plugin's mistakes show too. */
 export async function describeShard(control: Control): Promise<string> {
+  control.provide(dryRun, true);
   await new Simulation(control, () => {}).start();
   const { config, threads } = control;
   const stages = threads.stages().map(({ stage, taps }) => [stage, taps.map(({ name }) => name).join(' → ')]);
   const unlisted = config.vips.length - MOST_VIPS_LISTED;
   return [
-    config.shard === undefined
-      ? config.shards.length > 0
-        ? 'Without a shard\n'
-        : ''
-      : `Shard ${config.shard}\n`,
+    describeHeading(config),
     columns([
       ['Port', describePort(config)],
       ['CPUs', config.cpus?.join(', ') ?? 'the last one allowed'],
       ['Plugins', config.plugins.map(({ definition }) => definition.name).join(', ')],
+      ['Tables', `${showBytes(control.memory.bytes)} when full`],
     ]),
     `Pipeline\n${columns(stages, '  ')}`,
     `${plural(config.vips.length, 'VIP')}\n${columns(config.vips.slice(0, MOST_VIPS_LISTED).map(describeVip), '  ')}`,

@@ -1,7 +1,7 @@
-import { Command, Option } from 'commander';
+import { Command } from 'commander';
 import type { Finding } from '../hosts/finding.ts';
 import { plural } from './columns.ts';
-import { configArgument, jsonOption, shardOption } from './options.ts';
+import { configArgument, interfaceOption, jsonOption, shardOption } from './options.ts';
 
 interface Flags {
   readonly shard?: string;
@@ -46,10 +46,6 @@ export const doctorCommand: Command = new Command('doctor')
   .addArgument(configArgument())
   .addOption(shardOption())
   .option('--backend', 'check this host as a backend of each VIP that lists one of its addresses')
-  .addOption(
-    new Option('--interface <name>', "check this Linux interface in place of the config's port").conflicts(
-      'backend',
-    ),
-  )
+  .addOption(interfaceOption('check').conflicts('backend'))
   .addOption(jsonOption())
   .action(printFindings);

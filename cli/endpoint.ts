@@ -1,8 +1,9 @@
-import { Command, InvalidArgumentError, Option } from 'commander';
-import { type Prefix, parsePrefix } from '../core/address.ts';
-import { messageOf } from '../core/errors.ts';
+import { Command, Option } from 'commander';
+import type { Prefix } from '../core/address.ts';
+import { schemas } from '../core/config/values.ts';
 import { logTo } from '../core/log.ts';
 import type { Tunnel } from '../linux/endpoint.ts';
+import { listOf, parserOf } from './options.ts';
 
 const TUNNELS: readonly Tunnel[] = ['gre', 'ipip', 'gue'];
 
@@ -13,34 +14,10 @@ interface Flags {
   readonly guePort?: number;
 }
 
-/** Reads an option that may be repeated, and whose values may be split by commas. */
-function listOf<T>(parse: (text: string) => T): (text: string, earlier?: T[]) => T[] {
-  return (text, earlier = []) => {
-    try {
-      return [...earlier, ...text.split(',').map(parse)];
-    } catch (error) {
-      throw new InvalidArgumentError(`${messageOf(error)}.`);
-    }
-  };
-}
-
-function parseVip(text: string): Prefix {
-  const prefix = parsePrefix(text);
-  if (prefix.address.bytes.some((byte) => byte !== 0)) return prefix;
-  throw new Error('The host would answer on addresses that are not its own. Name the VIPs');
-}
-
-function parseTunnel(text: string): Tunnel {
-  const tunnel = TUNNELS.find((name) => name === text.trim().toLowerCase());
-  if (!tunnel) throw new Error(`Use ${TUNNELS.join(', ')}`);
-  return tunnel;
-}
-
-function parsePort(text: string): number {
-  const port = Number(text);
-  if (Number.isInteger(port) && port >= 1 && port <= 65535) return port;
-  throw new InvalidArgumentError('Use a port from 1 to 65535.');
-}
+const vipSchema = schemas.prefix.refine(
+  ({ address }) => address.bytes.some((byte) => byte !== 0),
+  'The host would answer on addresses that are not its own. Name the VIPs',
+);
 
 async function runEndpoint({ vip, ...flags }: Flags): Promise<void> {
   const { startEndpoint } = await import('../linux/endpoint.ts');
@@ -64,19 +41,19 @@ export const endpointCommand: Command = new Command('endpoint')
   )
   .addOption(
     new Option('--vip <address...>', 'addresses or CIDRs to answer on; packets for others are dropped')
-      .argParser(listOf(parseVip))
+      .argParser(listOf(vipSchema))
       .makeOptionMandatory(),
   )
   .option(
     '--from <cidr...>',
     "accept tunnels only from these, the balancers' addresses (default: any)",
-    listOf(parsePrefix),
+    listOf(schemas.prefix),
   )
   .option(
     '--encap <kind...>',
     `the tunnels to end: ${TUNNELS.join(', ')} (default: all)`,
-    listOf(parseTunnel),
+    listOf(schemas.oneOf(TUNNELS)),
   )
-  .option('--gue-port <port>', 'the UDP port for GUE (default: 6080)', parsePort)
+  .option('--gue-port <port>', 'the UDP port for GUE (default: 6080)', parserOf(schemas.port))
   .addHelpText('after', '\nExample:\n  maglev endpoint --vip 203.0.113.10 2001:db8:f::10 --from 192.0.2.0/24')
   .action(runEndpoint);

@@ -1,8 +1,10 @@
 import { existsSync, lstatSync, mkdirSync, realpathSync, writeFileSync } from 'node:fs';
 import { basename, delimiter, dirname, join, relative, resolve } from 'node:path';
 import { Command, Option } from 'commander';
+import { schemas } from '../core/config/values.ts';
 import { messageOf, UserError } from '../core/errors.ts';
 import { commandPath, packageRoot } from '../core/package-root.ts';
+import { parserOf } from './options.ts';
 import { type ConfigFormat, configTemplate, pluginTemplate, SAMPLE_URL } from './templates.ts';
 
 function leadsTo(path: string, target: string): boolean {
@@ -70,7 +72,9 @@ export const initCommand: Command = new Command('init')
     'Write a commented config in the working directory, or a plugin in a new folder. It never overwrites.',
   )
   .addOption(
-    new Option('--format <format>', "the config's format").choices(['ts', 'yaml', 'json']).default('ts'),
+    new Option('--format <format>', 'ts, yaml or json')
+      .argParser(parserOf(schemas.oneOf(['ts', 'yaml', 'json'])))
+      .default('ts'),
   )
   .addOption(
     new Option('--plugin <name>', 'write a plugin with a test, in a folder of that name').conflicts('format'),

@@ -1,12 +1,13 @@
 import { isatty } from 'node:tty';
-import { Command, InvalidArgumentError } from 'commander';
+import { Command } from 'commander';
+import { schemas } from '../core/config/values.ts';
 import { messageOf, UserError } from '../core/errors.ts';
 import type { LogEntry } from '../lab/balancer.ts';
 import type { Lab } from '../lab/lab.ts';
 import { exitStatus } from '../lab/namespace.ts';
 import { MAX_BALANCERS } from '../lab/plan.ts';
 import { tour } from '../lab/tour.ts';
-import { configArgument, shardOption } from './options.ts';
+import { configArgument, parserOf, shardOption } from './options.ts';
 
 export interface RunLabOptions {
   readonly configPath?: string;
@@ -113,11 +114,6 @@ export async function runLab({ configPath, shard, balancers, command = [] }: Run
   }
 }
 
-function parseCount(text: string): number {
-  if (/^\d+$/.test(text.trim()) && Number(text) >= 1 && Number(text) <= MAX_BALANCERS) return Number(text);
-  throw new InvalidArgumentError(`Give a number from 1 to ${MAX_BALANCERS}.`);
-}
-
 export const labCommand: Command = new Command('lab')
   .summary('try a config on a private network')
   .description(
@@ -127,7 +123,12 @@ export const labCommand: Command = new Command('lab')
   .addArgument(configArgument())
   .argument('[command...]', 'runs on the client, and the lab exits with its status (default: stay up)')
   .addOption(shardOption())
-  .option('--balancers <count>', 'how many balancers share the traffic, by BGP and ECMP', parseCount, 1)
+  .option(
+    '--balancers <count>',
+    'how many balancers share the traffic, by BGP and ECMP',
+    parserOf(schemas.integer(1, MAX_BALANCERS)),
+    1,
+  )
   .addHelpText(
     'after',
     '\nExamples:\n  maglev lab\n  maglev lab -- curl -i http://203.0.113.10/\n  maglev lab my.config.ts --balancers 3 -- bash',

@@ -1,7 +1,14 @@
 import { type ConfigSource, readConfigSource } from '../core/config/load.ts';
 import type { Config } from '../core/config/model.ts';
 import { formatProblem } from '../core/config/problems.ts';
-import { type Resolved, resolveConfig } from '../core/config/resolve.ts';
+import {
+  type Resolved,
+  resolveConfig,
+  resolveInSlices,
+  resolveShards,
+  type Source,
+} from '../core/config/resolve.ts';
+import { parseAside } from '../core/config/text.ts';
 import type { Control } from '../core/control/control.ts';
 import { prepare } from '../core/control/prepare.ts';
 import { type Log, logTo } from '../core/log.ts';
@@ -19,12 +26,20 @@ export function readSource(path: string | undefined): Promise<ConfigSource> {
   return readConfigSource(path, modules);
 }
 
-export function resolveSource(
-  source: Pick<ConfigSource, 'file' | 'data'>,
-  shard: string | undefined,
-): Resolved {
-  return withLabAdmin(withLabPeering(resolveConfig(source, { catalogue, shard })));
+function withLab(resolved: Resolved): Resolved {
+  return withLabAdmin(withLabPeering(resolved));
 }
+
+export function resolveSource(source: Source, shard: string | undefined): Resolved {
+  return withLab(resolveConfig(source, { catalogue, shard }));
+}
+
+/** `readSource` and `resolveSource` for a running balancer, whose main thread they never hold for long. */
+export const whileServing = {
+  read: (path: string): Promise<ConfigSource> => readConfigSource(path, modules, parseAside),
+  resolve: (source: Source, shard: string | undefined): Promise<Resolved> =>
+    resolveInSlices(source, { catalogue, shard }).then(withLab),
+};
 
 /** The port, once `--interface` has had its say. */
 export function portWith({ port }: Config, name: string | undefined): Config['port'] {
@@ -37,6 +52,18 @@ export function prepareOffline(resolve: () => Resolved): Control {
   const { control, warnings } = prepare(resolve, { log: plainLog });
   for (const warning of warnings) plainLog.warn(formatProblem(control.config.file, warning));
   return control;
+}
+
+/** `prepareOffline` for the given shard, and then for each of the others as it is asked for. */
+export function* prepareShards(source: Source, shard?: string): Generator<Control> {
+  const shards = resolveShards(source, { catalogue, shard });
+  yield prepareOffline(() => withLab(shards.next().value as Resolved));
+  for (const other of shards) yield prepareOffline(() => withLab(other));
+}
+
+/** The config of every shard, and of the VIPs that none claims. */
+export function everyShard(source: Source): Config[] {
+  return Array.from(resolveShards(source, { catalogue }), ({ config }) => config);
 }
 
 /** Reads a config and checks it fully. It leaves the warnings to whoever runs the config. */

@@ -9,7 +9,7 @@ import { type OffloadPlan, planOffload } from '../plugins/offload/plan/plan.ts';
 import { capacity } from '../plugins/offload/plan/rates.ts';
 import { type AdminFlags, adminClient } from './admin-client.ts';
 import { readFlags } from './flags.ts';
-import { loadConfig, plainLog, resolveSource } from './load.ts';
+import { everyShard, loadConfig, plainLog } from './load.ts';
 import { measureRates } from './offload-counters.ts';
 import { readData, resolveTopology, resolveTraffic } from './offload-files.ts';
 
@@ -65,9 +65,7 @@ export async function makePlan(path: string | undefined, flags: PlanFlags): Prom
   let traffic = new Map<string, Traffic>();
   if (flags.traffic !== undefined) {
     // One file can serve every shard.
-    const configs = [undefined, ...config.shards].map((shard) =>
-      shard === config.shard ? config : resolveSource(source, shard).config,
-    );
+    const configs = config.shards.length > 0 ? everyShard(source) : [config];
     const vips = new Map(configs.flatMap((each) => each.vips.map((vip) => [vip.name, vip])));
     traffic = resolveTraffic(await readData(flags.traffic), flags.traffic, topology, vips);
   }

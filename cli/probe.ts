@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { configArgument, jsonOption } from './options.ts';
+import { configArgument, jsonOption, parseName } from './options.ts';
 
 export const probeCommand: Command = new Command('probe')
   .summary('check from outside that each VIP answers, and how fast')
@@ -7,7 +7,7 @@ export const probeCommand: Command = new Command('probe')
     "Connect to each VIP of a config as a client would, and print whether it answers and how fast. Where the VIP's pool has an http, https, udp or dns check on the same port, that is what is asked. Exits 1 if a VIP is down, or if none could be probed.",
   )
   .addArgument(configArgument())
-  .option('--shard <name>', "only this shard's VIPs (default: every VIP in the file)")
+  .option('--shard <name>', "only this shard's VIPs (default: every VIP in the file)", parseName)
   .option('--vip <name>', 'only this VIP')
   .option('--address <address>', 'with --vip: the address to use, of a prefix or a prefix group')
   .option('--port <port>', 'with --vip: the port to use, of a range')

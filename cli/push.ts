@@ -4,6 +4,7 @@ import { fingerprintOf } from '../core/config/fingerprint.ts';
 import { fleetPartOf, withFleetPart } from '../core/config/fleet.ts';
 import type { Config } from '../core/config/model.ts';
 import { fileError } from '../core/config/problems.ts';
+import { schemas } from '../core/config/values.ts';
 import { oneLine } from '../core/config/wording.ts';
 import { UserError } from '../core/errors.ts';
 import type { Accepted } from '../plugins/admin/api.ts';
@@ -11,12 +12,12 @@ import { EtcdClient } from '../plugins/etcd/client.ts';
 import { DEFAULT_KEY, type EtcdOptions, optionsSchema } from '../plugins/etcd/options.ts';
 import { pack } from '../plugins/etcd/value.ts';
 import { type AdminFlags, adminClient, withAdminOptions } from './admin-client.ts';
-import { configArgument, jsonOption, shardOption } from './options.ts';
+import { configArgument, jsonOption, listOf, parseName, shardOption } from './options.ts';
 import { CHANGE_MILLISECONDS, describeAccepted } from './reload.ts';
 import { printResult } from './result.ts';
 
 interface Flags extends AdminFlags {
-  readonly etcd?: string;
+  readonly etcd?: string[];
   readonly key?: string;
   readonly json?: boolean;
 }
@@ -32,12 +33,9 @@ async function readFleetPart(
   path: string | undefined,
   shard?: string,
 ): Promise<{ text: string; config: Config }> {
-  const { prepareOffline, readSource, resolveSource } = await import('./load.ts');
+  const { prepareShards, readSource, resolveSource } = await import('./load.ts');
   const source = await readSource(path);
-  const { config } = prepareOffline(() => resolveSource(source, shard));
-  for (const other of [undefined, ...config.shards]) {
-    if (other !== config.shard) prepareOffline(() => resolveSource(source, other));
-  }
+  const [config] = Array.from(prepareShards(source, shard), (control) => control.config);
   const text = `${JSON.stringify(fleetPartOf(source.data))}\n`;
   const data = withFleetPart(source.data, JSON.parse(text));
   const back = resolveSource({ file: `${source.file} as JSON`, data }, shard).config;
@@ -51,12 +49,10 @@ function etcdOptions({ plugins, file }: Config, flags: Flags): EtcdOptions {
   const own = plugins.find(({ definition }) => definition.name === 'etcd')?.options as
     | EtcdOptions
     | undefined;
-  const endpoints = flags.etcd?.split(',') ?? own?.endpoints;
+  const endpoints = flags.etcd ?? own?.endpoints;
   if (!endpoints) throw new UserError(`${file} has no etcd plugin. Add one, or give --etcd or --admin`);
-  const { data, error } = optionsSchema.safeParse({ endpoints, key: flags.key ?? own?.key });
-  if (data) return { ...data, ...own, endpoints: data.endpoints, key: data.key };
-  if (error.issues[0].path[0] === 'key') throw new UserError(`--key: ${error.issues[0].message}`);
-  throw new UserError('--etcd: write URLs with commas between them, such as http://127.0.0.1:2379');
+  const options = own ?? optionsSchema.parse({ endpoints });
+  return { ...options, endpoints, key: flags.key ?? options.key };
 }
 
 async function pushToEtcd(path: string | undefined, flags: Flags): Promise<Written> {
@@ -79,12 +75,14 @@ export const pushCommand: Command = withAdminOptions(new Command('push'), { conf
   )
   .addArgument(configArgument())
   .addOption(
-    new Option('--etcd <urls>', "etcd's endpoints, with commas between (default: the config's)").conflicts(
-      'admin',
-    ),
+    new Option('--etcd <urls>', "etcd's endpoints, with commas between (default: the config's)")
+      .argParser(listOf(schemas.url))
+      .conflicts('admin'),
   )
   .addOption(
-    new Option('--key <key>', `the key (default: the config's, or ${DEFAULT_KEY})`).conflicts('admin'),
+    new Option('--key <key>', `the key (default: the config's, or ${DEFAULT_KEY})`)
+      .argParser(parseName)
+      .conflicts('admin'),
   )
   .addOption(shardOption())
   .addOption(jsonOption())

@@ -1,12 +1,10 @@
-import { Command, InvalidArgumentError } from 'commander';
-import { configArgument, shardOption } from './options.ts';
+import { Command } from 'commander';
+import { z } from 'zod';
+import { machineShape } from '../core/config/shapes.ts';
+import { configArgument, interfaceOption, parserOf, shardOption } from './options.ts';
 import type { RunOptions } from './serve.ts';
 
-function parseCpus(text: string): number[] {
-  if (!/^\d+(,\d+){0,63}$/.test(text.replaceAll(' ', '')))
-    throw new InvalidArgumentError('Write CPU numbers like 2,3.');
-  return text.split(',').map(Number);
-}
+const parseCpus = parserOf(z.preprocess((text: string) => text.split(','), machineShape.cpus));
 
 export const runCommand: Command = new Command('run')
   .summary('forward packets')
@@ -15,7 +13,7 @@ export const runCommand: Command = new Command('run')
   )
   .addArgument(configArgument())
   .addOption(shardOption())
-  .option('--interface <name>', "use this Linux interface in place of the config's port")
+  .addOption(interfaceOption('use'))
   .option('--cpus <list>', "use these CPUs, such as 2,3, in place of the config's", parseCpus)
   .option('--profile', "log each plugin's time a packet, every 5 s and at the end")
   .action(async (path: string | undefined, options: RunOptions): Promise<void> => {

@@ -1,5 +1,4 @@
 // What `maglev run` does: a balancer's life, from its config to its signals.
-import type { ConfigSource } from '../core/config/load.ts';
 import { formatProblem } from '../core/config/problems.ts';
 import type { Resolved } from '../core/config/resolve.ts';
 import { Loader } from '../core/control/loader.ts';
@@ -9,7 +8,7 @@ import { Balancer } from '../core/run/balancer.ts';
 import { Profiler } from '../core/run/profiler.ts';
 import { system } from '../linux/system.ts';
 import { runLab } from './lab.ts';
-import { portWith, readSource, resolveSource } from './load.ts';
+import { portWith, readSource, resolveSource, whileServing } from './load.ts';
 import { createLog, flushLog } from './log.ts';
 import { notifyReady, reportReload } from './service-manager.ts';
 
@@ -20,8 +19,7 @@ export interface RunOptions {
   readonly profile?: boolean;
 }
 
-function resolveWith(source: Pick<ConfigSource, 'file' | 'data'>, options: RunOptions): Resolved {
-  const resolved = resolveSource(source, options.shard);
+function withFlags(resolved: Resolved, options: RunOptions): Resolved {
   const { config } = resolved;
   const port = portWith(config, options.interface);
   return { ...resolved, config: { ...config, port, cpus: options.cpus ?? config.cpus } };
@@ -43,7 +41,7 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   process.on('SIGHUP', reloadLater);
   const source = await readSource(path);
   const log = createLog();
-  const { control, warnings } = prepare(() => resolveWith(source, options), {
+  const { control, warnings } = prepare(() => withFlags(resolveSource(source, options.shard), options), {
     log,
     live: true,
     placement: system(),
@@ -58,8 +56,8 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   const profiler = options.profile ? new Profiler(control.threads, log) : undefined;
   const balancer = new Balancer(control, { bundle: source.bundle, path: source.path }, log, profiler);
   const loader = new Loader(control, source, {
-    read: () => readSource(source.file),
-    resolve: (next) => resolveWith(next, options),
+    read: () => whileServing.read(source.file),
+    resolve: async (next) => withFlags(await whileServing.resolve(next, options.shard), options),
     log,
   });
   control.provide(configLoader, loader);

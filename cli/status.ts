@@ -1,15 +1,13 @@
 import { Command } from 'commander';
-import { limits } from '../core/config/limits.ts';
+import { grouped, limits } from '../core/config/limits.ts';
 import { oneLine } from '../core/config/wording.ts';
 import type { BackendStatus, Status, VipDetail } from '../plugins/admin/status-schema.ts';
 import { type AdminFlags, adminClient, withAdminOptions } from './admin-client.ts';
 import { columns, plural } from './columns.ts';
-import { jsonOption } from './options.ts';
+import { jsonOption, parseName } from './options.ts';
 import { printResult } from './result.ts';
 
 const MOST_ROWS = 50;
-
-const grouped = (count: number): string => count.toLocaleString('en');
 
 function table(rows: readonly (readonly string[])[], total = rows.length - 1): string {
   const shown = rows.slice(0, MOST_ROWS + 1).map((row) => row.map(oneLine));
@@ -131,7 +129,7 @@ export const statusCommand: Command = withAdminOptions(new Command('status'))
   .description(
     "Shows a running balancer's VIPs, backends, BGP sessions and drops. Exits 1 unless it forwards.",
   )
-  .option('--vip <name>', "show one VIP's backends, and their shares")
+  .option('--vip <name>', "show one VIP's backends, and their shares", parseName)
   .addOption(jsonOption())
   .action(async (flags: AdminFlags & { vip?: string; json?: boolean }): Promise<void> => {
     const query = { name: flags.vip, limit: flags.json ? limits.backends : MOST_ROWS };

@@ -1,7 +1,7 @@
 import { Command } from 'commander';
 import type { Member } from '../core/config/model.ts';
 import { columns } from './columns.ts';
-import { configArgument, jsonOption } from './options.ts';
+import { configArgument, jsonOption, parseName } from './options.ts';
 
 async function printTable(path: string | undefined, options: { vip: string; json?: boolean }): Promise<void> {
   const { lookupTable } = await import('../plugins/maglev/index.ts');
@@ -39,6 +39,6 @@ export const tableCommand: Command = new Command('table')
     "Build a VIP's lookup table with every backend healthy, and print each backend's share. With --json it also lists every slot.",
   )
   .addArgument(configArgument())
-  .requiredOption('--vip <name>', 'the VIP, by its name in the config')
+  .requiredOption('--vip <name>', 'the VIP, by its name in the config', parseName)
   .addOption(jsonOption())
   .action(printTable);

@@ -1,7 +1,7 @@
 import { show, suggestion } from '../core/config/wording.ts';
 import { UserError } from '../core/errors.ts';
 import type { ServedVip } from '../hosts/backend-needs.ts';
-import { prepareOffline, readSource, resolveSource } from './load.ts';
+import { prepareShards, readSource } from './load.ts';
 
 /** The VIPs of one shard, or else of the whole file. */
 export async function loadVips(
@@ -9,9 +9,11 @@ export async function loadVips(
   shard?: string,
 ): Promise<{ file: string; vips: ServedVip[] }> {
   const source = await readSource(path);
-  const { config: first } = prepareOffline(() => resolveSource(source, shard));
-  const others = shard === undefined ? first.shards.map((name) => resolveSource(source, name).config) : [];
-  const vips = [first, ...others].flatMap((config) => config.vips.map((vip) => ({ vip, config })));
+  const vips: ServedVip[] = [];
+  for (const { config } of prepareShards(source, shard)) {
+    for (const vip of config.vips) vips.push({ vip, config });
+    if (shard !== undefined) break;
+  }
   return { file: source.file, vips };
 }
 

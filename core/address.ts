@@ -1,6 +1,6 @@
 import { isIPv4, isIPv6 } from 'node:net';
 import ipaddr from 'ipaddr.js';
-import { UserError } from './errors.ts';
+import { leadingZero, UserError } from './errors.ts';
 
 export type Family = 4 | 6;
 
@@ -33,10 +33,8 @@ export function parseAddress(input: string): Address {
     const spelt = text.replace(/^::(?=\d+\.)/, '0::');
     return addressFromBytes(Uint8Array.from(ipaddr.IPv6.parse(spelt).toByteArray()));
   }
+  if (/^\d+(\.\d+){3}$/.test(text) && /(^|\.)0\d/.test(text)) throw leadingZero(input);
   const shown = JSON.stringify(input);
-  if (/^\d+(\.\d+){3}$/.test(text) && /(^|\.)0\d/.test(text)) {
-    throw new UserError(`${shown} has a leading zero, which some programs read as octal. Remove it`);
-  }
   throw new UserError(`${shown} is not an IP address. Write one like 192.0.2.1 or 2001:db8::1`);
 }
 
@@ -57,6 +55,7 @@ export function parsePrefix(input: string): Prefix {
   if (rest.length > 0 || !/^\d{1,3}$/.test(second.trim()) || Number(second) > bits) {
     throw new UserError(`${shown} has a bad prefix length. Use 0 to ${bits}`);
   }
+  if (/^0\d/.test(second.trim())) throw leadingZero(input);
   const prefix = prefixOf(address, Number(second));
   if (prefix.address.text !== address.text) {
     throw new UserError(`${shown} has bits set past its length. Write ${prefix.text} or ${address.text}`);

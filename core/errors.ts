@@ -3,6 +3,12 @@ export class UserError extends Error {
   override name = 'UserError';
 }
 
+export function leadingZero(text: string): UserError {
+  return new UserError(
+    `${JSON.stringify(text)} has a leading zero, which some programs read as octal. Remove it`,
+  );
+}
+
 /** The text of anything thrown. */
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);

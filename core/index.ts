@@ -16,7 +16,6 @@ export {
   type PoolKeys,
   type VipKeys,
 } from './config/define.ts';
-export { readNamedFile } from './config/file.ts';
 export { type ConfigKey, configKey } from './config/key.ts';
 export { MAX_CONFIG_BYTES } from './config/limits.ts';
 export type {
@@ -31,6 +30,7 @@ export type {
   Report,
   Vip,
 } from './config/model.ts';
+export { readNamedFile } from './config/named-file.ts';
 export { formatPath } from './config/problems.ts';
 export { attempt as validate } from './config/read.ts';
 export { schemas } from './config/values.ts';

@@ -176,7 +176,7 @@ test.each([
   [[], /--vip/],
   [['--vip', 'www'], /"www" is not an IP address/],
   [['--vip', '0.0.0.0/0'], /Name the VIPs/],
-  [[...VIPS, '--encap', 'vxlan'], /Use gre, ipip, gue/],
+  [[...VIPS, '--encap', 'vxlan'], /must be "gre", "ipip" or "gue"/],
   [[...VIPS, '--gue-port', '70000'], /from 1 to 65535/],
   [[...VIPS, '--gue-port', '53'], /UDP port 53 is taken/],
 ])('explains the arguments %j', async (args, message) => {

@@ -2,13 +2,13 @@
 import type { AddressInfo } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { sameFile, statusOf } from '../../capture/files.ts';
-import type { Config, Vip } from '../../core/config/model.ts';
+import type { Vip } from '../../core/config/model.ts';
 import { oneLine, show, suggestion } from '../../core/config/wording.ts';
 import { schemas, UserError, z } from '../../core/index.ts';
 import { optionsSchema as adminOptions } from '../../plugins/admin/options.ts';
 import { columns } from '../columns.ts';
 import { readFlags } from '../flags.ts';
-import { loadConfig, resolveSource } from '../load.ts';
+import { everyShard, loadConfig } from '../load.ts';
 import { metricsOf, serveMetrics, writeMetrics } from './metrics.ts';
 import { type Probe, planProbes, type Unprobed } from './plan.ts';
 import { type Result, runRound } from './round.ts';
@@ -41,8 +41,7 @@ async function planFor(path: string | undefined, flags: Flags): Promise<(Probe |
   const { metricsFile: file } = flags;
   if (file !== undefined && (sameFile(file, source.path) || statusOf(file)?.isFile() === false))
     throw new UserError('--metrics-file: that is the config, or not a plain file. Choose another path');
-  const shards = flags.shard === undefined ? config.shards : [];
-  const configs: Config[] = [config, ...shards.map((shard) => resolveSource(source, shard).config)];
+  const configs = flags.shard === undefined && config.shards.length > 0 ? everyShard(source) : [config];
   const names = new Set<string>();
   const isWanted = ({ name }: Vip): boolean =>
     !names.has(name) && !!names.add(name) && (flags.vip ?? name) === name;

@@ -1,13 +1,14 @@
 // Reads a file as people save it.
-import { constants, readFileSync } from 'node:fs';
+import { constants } from 'node:fs';
 import { access, readFile, stat } from 'node:fs/promises';
-import { messageOf, UserError } from '../errors.ts';
+import { messageOf } from '../errors.ts';
 import { limits } from './limits.ts';
 import { fileError } from './problems.ts';
 
+export const PAST_SIZE_LIMIT = `past the limit of ${limits.configBytes / 2 ** 20} MiB`;
+
 export function checkSize(bytes: number, file: string): void {
-  if (bytes <= limits.configBytes) return;
-  throw fileError(file, `is past the limit of ${limits.configBytes / 2 ** 20} MiB. Split the config`);
+  if (bytes > limits.configBytes) throw fileError(file, `is ${PAST_SIZE_LIMIT}`);
 }
 
 export function lineAt(text: string, offset: number): number {
@@ -53,7 +54,7 @@ export async function checkFile(path: string, file: string): Promise<void> {
   if (!status.isFile()) {
     throw fileError(
       file,
-      `is ${status.isDirectory() ? 'a folder' : 'not a regular file'}. Name a config file`,
+      `is ${status.isDirectory() ? 'a folder' : 'not a regular file'}. Name a plain file`,
     );
   }
   checkSize(status.size, file);
@@ -62,14 +63,4 @@ export async function checkFile(path: string, file: string): Promise<void> {
 export async function readText(path: string, file: string): Promise<string> {
   await checkFile(path, file);
   return decodeText(await readFile(path), file);
-}
-
-/** A file that an option names, such as a certificate. `what` says which in the error. */
-export function readNamedFile(file: string, what: string): Buffer {
-  try {
-    return readFileSync(file);
-  } catch (error) {
-    const { code } = error as NodeJS.ErrnoException;
-    throw new UserError(`cannot read the ${what} ${JSON.stringify(file)} (${code}). Check its path and mode`);
-  }
 }

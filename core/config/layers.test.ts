@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { z } from 'zod';
 import { definePlugin } from '../plugin.ts';
 import { configKey } from './key.ts';
-import { findPluginDefinitions, resolveConfig } from './resolve.ts';
+import { findPluginDefinitions, resolveConfig, resolveShards } from './resolve.ts';
 import { schemas } from './values.ts';
 
 const size = configKey('vip', 'size', schemas.integer(1, 99).default(7));
@@ -141,6 +141,18 @@ describe('plugin keys', () => {
     expect(() => resolve({ pools, vips: {} })).toThrow('needs the plugin "extra"');
     const data = { disable: ['table'], pools: { web: { checks: [] } }, vips: { www: { ...www, size: 7 } } };
     expect(resolve(data).config.vips).toHaveLength(1);
+  });
+
+  it('are read again for a shard whose plugin gives one another meaning', () => {
+    const text = configKey('vip', 'size', schemas.name.default('none'));
+    const shards = {
+      a: { vips: ['www'] },
+      b: { vips: ['www'], plugins: [definePlugin({ name: 'table', keys: [text] })()] },
+    };
+    const data = { ...base, shards, vips: { www: { ...www, size: 9 } } };
+    const [top, a, b] = Array.from(resolveShards({ file: 'f', data }, { catalogue }), ({ config }) => config);
+    expect([top.vips, size.of(a.vips[0]), text.of(b.vips[0])]).toEqual([[], 9, '9']);
+    expect(a.pools).toBe(top.pools);
   });
 
   it('need their plugin only where the VIP is served', () => {

@@ -1,6 +1,6 @@
 const mebibyte = 2 ** 20;
 
-/** The most that a config may hold. docs/configuration.md states these. */
+/** The core's limits. docs/limits.md states these. */
 export const limits = {
   vips: 65_536,
   /** Distinct addresses. */
@@ -16,8 +16,18 @@ export const limits = {
   cpus: 64,
   /** The ports of one VIP, or the prefixes of one group. */
   listLength: 65_536,
+  /** Ports and ranges as written, summed over the VIPs. */
+  ports: 524_288,
+  /** Summed over the prefix groups. */
+  prefixes: 131_072,
   nameLength: 255,
   configBytes: 64 * mebibyte,
+  /** A token, a key or a certificate. */
+  namedFileBytes: mebibyte,
+  /** How long such a file may take to end, if it is a pipe. */
+  pipeSeconds: 10,
+  /** Tables in shared memory, of all plugins and threads. */
+  sharedBytes: 64 * 1024 * mebibyte,
   /** Values in JSON or YAML, with every alias written out. */
   values: 4_194_304,
   /** Lists and objects inside one another. */

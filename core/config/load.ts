@@ -11,7 +11,6 @@ import { fileError } from './problems.ts';
 import { type ConfigFormat, checkNotEmpty, parseConfigText } from './text.ts';
 
 export type { HostModules } from './evaluate.ts';
-export { type ConfigFormat, parseConfigText } from './text.ts';
 
 export interface ConfigSource {
   /** The file's name as messages show it. */
@@ -22,6 +21,8 @@ export interface ConfigSource {
   /** For a script: what `evaluateBundle` takes. */
   readonly bundle: string | undefined;
 }
+
+type Parse = typeof parseConfigText;
 
 // The `cosmiconfig()` factory runs any .config/config.js in the working directory, and no option stops it.
 // The class behind it does not, but comes without types.
@@ -54,13 +55,13 @@ function search(): string {
   );
 }
 
-async function read(file: string, path: string, modules: HostModules): Promise<ConfigSource> {
+async function read(file: string, path: string, modules: HostModules, parse: Parse): Promise<ConfigSource> {
   const format = formats.get(extname(path).toLowerCase());
   if (format === undefined) {
     throw fileError(file, `cannot tell the format. End the name with one of ${extensions.join(', ')}`);
   }
   if (format !== 'script') {
-    return { file, path, data: parseConfigText(await readFile(path), format, file), bundle: undefined };
+    return { file, path, data: await parse(await readFile(path), format, file), bundle: undefined };
   }
   const text = await readText(path, file);
   checkNotEmpty(text, file);
@@ -72,6 +73,7 @@ async function read(file: string, path: string, modules: HostModules): Promise<C
 export async function readConfigSource(
   given: string | undefined,
   modules: HostModules,
+  parse: Parse = parseConfigText,
 ): Promise<ConfigSource> {
   const file = given ?? search();
   const path = resolve(file);
@@ -81,7 +83,7 @@ export async function readConfigSource(
     cache: false,
     // The text that cosmiconfig offers was decoded as UTF-8, so the loader reads the bytes. It wraps the
     // data, which keeps cosmiconfig from following a `$import` key to another file.
-    loaders: { default: async () => ({ source: await read(file, path, modules) }) },
+    loaders: { default: async () => ({ source: await read(file, path, modules, parse) }) },
     // A file named package.json is read whole, like any other.
     packageProp: [],
     transform: (result) => result,

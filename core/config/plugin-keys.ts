@@ -69,6 +69,11 @@ export class PluginKeys {
     this.#report = report;
   }
 
+  /** Whether this is the definition that counts for its name. */
+  has(key: ConfigKey): boolean {
+    return this.#keys.get(key.name)?.key === key;
+  }
+
   /** The value of every key for one owner, and adds to `uses`. A bad value reads as the default. */
   read(fields: Fields, base: KeyPath, uses: KeyUse[]): Fields {
     let values = this.defaults;

@@ -15,6 +15,7 @@ import {
   readObject,
 } from './read.ts';
 import { backendShape, hostAddress } from './shapes.ts';
+import type { Steps } from './steps.ts';
 import { show } from './wording.ts';
 
 export interface PoolSection {
@@ -136,12 +137,12 @@ function observe(places: ReadonlyMap<Backend, KeyPath>, report: Reading): Observ
   };
 }
 
-export function readPools(
+export function* readPools(
   value: unknown,
   poolKeys: PluginKeys,
   backendKeys: PluginKeys,
   report: Reading,
-): PoolSection {
+): Steps<PoolSection> {
   const written = readNamed(value, ['pools'], report);
   report.limit(['pools'], written.size, limits.pools, 'pools');
   const links: Links = new Map();
@@ -159,6 +160,7 @@ export function readPools(
     listed += entries.length + (Array.isArray(fields.pools) ? fields.pools.length : 0);
     report.limit(['pools'], listed, limits.poolEntries, 'entries in all pools', 'Nest a shared pool');
     for (const [i, entry] of entries.entries()) {
+      yield;
       const at = [...path, 'backends', i];
       const backend = readBackend(entry, at, backendKeys, own, report);
       if (!backend) continue;
@@ -169,6 +171,7 @@ export function readPools(
     links.set(name, readReferences(fields.pools, [...path, 'pools'], 'pool', written, report));
     drafts.push({ name, backends, pluginKeys: poolKeys.read(fields, path, own) });
     uses.set(name, own);
+    yield;
   }
   const inner = checkNesting(links, report);
   const pools = new Map(drafts.map((pool) => [pool.name, { ...pool, pools: inner.get(pool.name) ?? [] }]));

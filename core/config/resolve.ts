@@ -1,6 +1,5 @@
 // Validates a whole config, every shard of it, and resolves it for one shard.
 import type { Plugin } from '../plugin.ts';
-import type { KeyScope } from './key.ts';
 import {
   type Catalogue,
   definitionsIn,
@@ -20,6 +19,7 @@ import { type PoolSection, readPools, readReferences } from './pools.ts';
 import { fileError, Reading } from './problems.ts';
 import { type Fields, isObject, readFields, readNamed, readObject } from './read.ts';
 import { machineShape, topShape } from './shapes.ts';
+import { atOnce, inSlices, type Steps } from './steps.ts';
 import { readPrefixGroups, readVips, type VipEntry } from './vips.ts';
 import { expected, show, suggestion } from './wording.ts';
 
@@ -46,6 +46,24 @@ interface View {
 }
 
 type Vips = ReadonlyMap<string, VipEntry>;
+type Served = ReadonlyMap<View, readonly VipEntry[]>;
+
+export interface Source {
+  /** The name that messages show. */
+  readonly file: string;
+  readonly data: unknown;
+}
+
+interface Options {
+  readonly catalogue: Catalogue;
+  readonly shard?: string;
+}
+
+/** A valid config, resolved for the shard that was asked for. */
+interface Whole {
+  readonly resolved: Resolved;
+  others(): Generator<Resolved>;
+}
 
 const layerKeys = ['port', 'plugins', 'disable', 'vips'];
 const topKeys = [...layerKeys, 'pools', 'prefixGroups', 'shards'];
@@ -81,15 +99,16 @@ function readOptions(views: readonly View[], report: Reading): Map<Entry, Plugin
 }
 
 /** The VIPs of each view, in the order of the file. */
-function assignVips([top, ...shards]: readonly View[], vips: Vips, report: Reading): Map<View, VipEntry[]> {
+function* assignVips([top, ...shards]: readonly View[], vips: Vips, report: Reading): Steps<Served> {
   const served = new Map([top, ...shards].map((view): [View, VipEntry[]] => [view, []]));
   const claims = new Map<string, View[]>();
   for (const view of shards) {
     const path = [...view.path, 'vips'];
     if (view.fields.vips === undefined) report.error(path, expected('a list of VIP names', undefined));
     for (const { value } of readReferences(view.fields.vips, path, 'VIP', vips, report)) {
-      claims.set(value, [...(claims.get(value) ?? []), view]);
+      if (!claims.get(value)?.push(view)) claims.set(value, [view]);
     }
+    yield;
   }
   for (const [name, entry] of vips)
     for (const view of claims.get(name) ?? [top]) served.get(view)?.push(entry);
@@ -97,7 +116,7 @@ function assignVips([top, ...shards]: readonly View[], vips: Vips, report: Readi
 }
 
 /** Reports each key that is set where its plugin is off. */
-function checkKeyUses(served: Map<View, VipEntry[]>, section: PoolSection, report: Reading): void {
+function* checkKeyUses(served: Served, section: PoolSection, report: Reading): Steps<void> {
   const reported = new Set<KeyUse>();
   const check = (uses: readonly KeyUse[] | undefined, on: ReadonlySet<string>, shard?: string): void => {
     for (const use of uses ?? []) {
@@ -115,15 +134,18 @@ function checkKeyUses(served: Map<View, VipEntry[]>, section: PoolSection, repor
     for (const vip of vips) check(vip.uses, on, view.shard);
     const names = vips.flatMap((vip) => vip.pools);
     for (const pool of reachedPools(section.pools, names)) check(section.uses.get(pool.name), on, view.shard);
+    yield;
   }
   for (const uses of section.uses.values()) check(uses, onAnywhere);
 }
 
 /** Looks for conflicts in the pools that no VIP uses. One in an inner pool shows in the outermost too. */
-function checkUnusedPools(section: PoolSection, vips: Vips): void {
+function* checkUnusedPools(section: PoolSection, vips: Vips): Steps<void> {
   const covered = new Set([...vips.values(), ...section.pools.values()].flatMap((owner) => owner.pools));
-  for (const name of section.pools.keys())
+  for (const name of section.pools.keys()) {
     if (!covered.has(name)) membersOf(section, [name], section.observer);
+    yield;
+  }
 }
 
 function selectView(views: readonly View[], shard: string | undefined, report: Reading): View {
@@ -136,45 +158,81 @@ function selectView(views: readonly View[], shard: string | undefined, report: R
   return views[0];
 }
 
-/** Throws a `ConfigError` that lists every error in the config, whichever shard it is in. */
-export function resolveConfig(
-  { file, data }: { readonly file: string; readonly data: unknown },
-  { catalogue, shard }: { readonly catalogue: Catalogue; readonly shard?: string },
-): Resolved {
+function* readWhole(source: Source, { catalogue, shard }: Options): Steps<Whole> {
+  const { file, data } = source;
   if (!isObject(data)) throw fileError(file, `the config ${expected('an object with pools and vips', data)}`);
   const report = new Reading(file);
   const top = readFields(topShape, data, [], report, topKeys);
   const views = readViews(data, readMachine(data, top, [], report), catalogue, report);
-  const view = selectView(views, shard, report);
+  const chosen = selectView(views, shard, report);
   const plugins = readOptions(views, report);
 
-  const everyPlugin = [...view.entries, ...plugins.keys(), ...catalogue.standard, ...catalogue.optional];
+  const everyPlugin = [...chosen.entries, ...plugins.keys(), ...catalogue.standard, ...catalogue.optional];
   const definitions = everyPlugin.map((plugin) => plugin.definition);
-  const keys = (scope: KeyScope): PluginKeys => new PluginKeys(scope, definitions, report);
-  const groups = readPrefixGroups(data.prefixGroups ?? {}, report);
-  const section = readPools(data.pools, keys('pool'), keys('backend'), report);
-  const vips = readVips(data.vips, groups, section, keys('vip'), report);
-  checkUnusedPools(section, vips);
-  const served = assignVips(views, vips, report);
-  checkKeyUses(served, section, report);
+  const keys = {
+    pool: new PluginKeys('pool', definitions, report),
+    backend: new PluginKeys('backend', definitions, report),
+    vip: new PluginKeys('vip', definitions, report),
+  };
+  const groups = yield* readPrefixGroups(data.prefixGroups ?? {}, report);
+  const section = yield* readPools(data.pools, keys.pool, keys.backend, report);
+  const vips = yield* readVips(data.vips, groups, section, keys.vip, report);
+  yield* checkUnusedPools(section, vips);
+  const served = yield* assignVips(views, vips, report);
+  yield* checkKeyUses(served, section, report);
 
-  const own = new Set(served.get(view));
-  const config: Config = {
+  const common = {
     file,
-    shard: view.shard,
     shards: views.flatMap((one) => one.shard ?? []),
-    ...view.machine,
     hashSeed: top.hashSeed ?? 0,
     prefixGroups: [...groups.values()].flatMap((entry) => entry?.group ?? []),
     pools: section.pools,
-    vips: [...own].flatMap((entry) => entry.vip ?? []),
-    otherVips: [...vips.values()].flatMap((entry) => (own.has(entry) ? [] : (entry.vip ?? []))),
-    plugins: view.entries.flatMap((entry) => plugins.get(entry) ?? []),
   };
-  const pluginPaths = new Map(view.entries.map(({ definition, path }) => [definition.name, path]));
-  report.throwErrors(file, { config, pluginPaths });
-  if (shard === undefined && vips.size > 0 && config.vips.length === 0) {
+  const resolveView = (view: View, warnings: Problem[]): Resolved => {
+    const own = new Set(served.get(view));
+    const config: Config = {
+      ...common,
+      ...view.machine,
+      shard: view.shard,
+      vips: [...own].flatMap((entry) => entry.vip ?? []),
+      otherVips: [...vips.values()].flatMap((entry) => (own.has(entry) ? [] : (entry.vip ?? []))),
+      plugins: view.entries.flatMap((entry) => plugins.get(entry) ?? []),
+    };
+    const pluginPaths = new Map(view.entries.map(({ definition, path }) => [definition.name, path]));
+    return { config, warnings, pluginPaths };
+  };
+  const resolved = resolveView(chosen, report.warnings);
+  report.throwErrors(file, resolved);
+  if (shard === undefined && vips.size > 0 && resolved.config.vips.length === 0) {
     report.warn(['shards'], 'every VIP belongs to a shard, so a process without --shard serves none');
   }
-  return { config, warnings: report.warnings, pluginPaths };
+  return {
+    resolved,
+    *others() {
+      for (const view of views.filter((one) => one !== chosen)) {
+        // A shard's own plugin may give a key another meaning, and then the keys must be read again.
+        const own = view.entries.flatMap(({ definition }) => definition.keys ?? []);
+        yield own.every((key) => keys[key.scope].has(key))
+          ? resolveView(view, [])
+          : { ...resolveConfig(source, { catalogue, shard: view.shard }), warnings: [] };
+      }
+    },
+  };
+}
+
+/** Throws a `ConfigError` that lists every error in the config, whichever shard it is in. */
+export function resolveConfig(source: Source, options: Options): Resolved {
+  return atOnce(readWhole(source, options)).resolved;
+}
+
+/** `resolveConfig` for a running balancer, whose main thread has other work. */
+export async function resolveInSlices(source: Source, options: Options): Promise<Resolved> {
+  return (await inSlices(readWhole(source, options))).resolved;
+}
+
+/** The given shard, which carries the warnings, and then each of the others. The config is read once. */
+export function* resolveShards(source: Source, options: Options): Generator<Resolved, void> {
+  const { resolved, others } = atOnce(readWhole(source, options));
+  yield resolved;
+  yield* others();
 }

@@ -1,7 +1,7 @@
 // Schemas for single values. They read what people type: "80" for 80, " TCP " for "tcp".
 import { z } from 'zod';
 import { type Address, type Prefix, parseAddress, parsePrefix } from '../address.ts';
-import { UserError } from '../errors.ts';
+import { leadingZero, UserError } from '../errors.ts';
 import { limits } from './limits.ts';
 import { choices, expected, show } from './wording.ts';
 
@@ -47,9 +47,7 @@ function scalarIn<Output, Input>(
 
 export function readInteger(text: string, min: number, max: number): number | undefined {
   if (!/^[+-]?\d+$/.test(text)) return undefined;
-  if (/^[+-]?0\d/.test(text)) {
-    throw new UserError(`${show(text)} has a leading zero, which some programs read as octal. Remove it`);
-  }
+  if (/^[+-]?0\d/.test(text)) throw leadingZero(text);
   const value = Number(text);
   return value >= min && value <= max ? value : undefined;
 }
@@ -116,9 +114,10 @@ function readMac(text: string): Uint8Array | undefined {
 function readUrl(text: string): string | undefined {
   // Logs and messages show a URL, so it must hold no secret.
   if (/[@?#]/.test(text)) throw new UserError('must have no user, password or query. Remove them');
-  return /^https?:\/\//i.test(text) && URL.canParse(text)
-    ? new URL(text).href.replace(/\/+$/, '')
-    : undefined;
+  const host = /^https?:\/\/([^/:]*)/i.exec(text)?.[1];
+  // URL would read 010.0.0.1 as 8.0.0.1, and 10.1 as 10.0.0.1.
+  if (host && /^[\d.]+$/.test(host)) parseAddress(host);
+  return host && URL.canParse(text) ? new URL(text).href.replace(/\/+$/, '') : undefined;
 }
 
 function readName(text: string): string | undefined {

@@ -9,6 +9,7 @@ import { type PoolSection, readReferences } from './pools.ts';
 import type { Reading } from './problems.ts';
 import { type Fields, readFields, readNamed, readObject } from './read.ts';
 import { prefixGroupShape, vipShape } from './shapes.ts';
+import type { Steps } from './steps.ts';
 import { expected, show } from './wording.ts';
 
 interface GroupEntry {
@@ -28,13 +29,22 @@ export interface VipEntry {
   readonly uses: readonly KeyUse[];
 }
 
-export function readPrefixGroups(value: unknown, report: Reading): Groups {
+/** The entries of a key that takes one value or a list. */
+function countOf(value: unknown): number {
+  return Array.isArray(value) ? value.length : 1;
+}
+
+export function* readPrefixGroups(value: unknown, report: Reading): Steps<Groups> {
   const groups = new Map<string, GroupEntry | undefined>();
   const owners = new Map<string, string>();
+  let listed = 0;
   for (const [name, { value: entry, path }] of readNamed(value, ['prefixGroups'], report)) {
+    yield;
     groups.set(name, undefined);
     const fields = readObject(entry, path, report);
     if (!fields) continue;
+    listed += countOf(fields.prefixes);
+    report.limit(['prefixGroups'], listed, limits.prefixes, 'prefixes in all groups', 'Use shorter ones');
     const { prefixes: written, suffixBits } = readFields(prefixGroupShape, fields, path, report);
     if (!written || (suffixBits === undefined && fields.suffixBits !== undefined)) continue;
     const prefixes = written.filter(({ text }, i) => {
@@ -121,23 +131,27 @@ function readMatch(
   return suffixMatch(entry, valid.suffix, valid.suffixBits ?? entry.suffixBits, path, report);
 }
 
-export function readVips(
+export function* readVips(
   value: unknown,
   groups: Groups,
   section: PoolSection,
   keys: PluginKeys,
   report: Reading,
-): ReadonlyMap<string, VipEntry> {
+): Steps<ReadonlyMap<string, VipEntry>> {
   const written = readNamed(value, ['vips'], report);
   report.limit(['vips'], written.size, limits.vips, 'VIPs');
   const entries = new Map<string, VipEntry>();
   const others = ['pools', ...keys.names];
+  let portsListed = 0;
   for (const [name, { value: entry, path }] of written) {
+    yield;
     const fields = readObject(entry, path, report);
     if (!fields) {
       entries.set(name, { vip: undefined, pools: [], uses: [] });
       continue;
     }
+    portsListed += countOf(fields.port);
+    report.limit(['vips'], portsListed, limits.ports, 'ports and ranges in all VIPs', 'Use ranges');
     const valid = readFields(vipShape, fields, path, report, others);
     const match = readMatch(fields, valid, groups, path, report);
     const at = [...path, 'pools'];

@@ -1,3 +1,4 @@
+import { totalmem } from 'node:os';
 import type { Config, Problem } from '../config/model.ts';
 import { Report } from '../config/problems.ts';
 import type { Resolved } from '../config/resolve.ts';
@@ -14,7 +15,7 @@ import { createControllerHooks } from './hooks.ts';
 import { Ids } from './ids.ts';
 import { checkSources, type Link } from './link.ts';
 import { checkFitsLink, checkReloadable } from './restart.ts';
-import { type Placement, SharedMemory } from './shared-memory.ts';
+import { type Placement, SharedMemory, showBytes } from './shared-memory.ts';
 import { Threads } from './threads.ts';
 
 export interface ControlOptions {
@@ -28,25 +29,26 @@ export interface ControlOptions {
 export class Control {
   readonly hooks: ControllerHooks;
   readonly threads: Threads;
+  readonly services = new Map<string, unknown>();
+  readonly memory: SharedMemory;
   /** What each plugin's `forward` half needs. */
   readonly setups: readonly PluginSetup[];
   config: Config;
   /** The threads that have a port queue. */
   queues: number;
   forwarding = false;
+  serving: Draft | undefined;
 
-  private readonly memory: SharedMemory;
   private readonly vipIds: Ids;
   private readonly backendIds: Ids;
-  readonly services = new Map<string, unknown>();
   private readonly paths = new WeakMap<Config, Resolved['pluginPaths']>();
   private installing: string | undefined;
   private link: Link | undefined;
-  serving: Draft | undefined;
   private drafts = 0;
   private queue: Promise<unknown> = Promise.resolve();
   private rebuildIsQueued = false;
   private closed = false;
+  private warnedOfMemory = false;
 
   constructor(
     resolved: Pick<Resolved, 'config' | 'pluginPaths'>,
@@ -152,7 +154,19 @@ export class Control {
     this.config = config;
     vipIds.keepOnly(new Set(config.vips.map(({ name }) => name)));
     backendIds.keepOnly(draft.destinations);
+    if (this.options.live) this.warnOfShortMemory();
     await this.hooks.commit.promise(draft);
+  }
+
+  /** Tables take memory as they fill, so the kernel would end the process long after a good start. */
+  private warnOfShortMemory(): void {
+    const available = Math.min(totalmem(), process.constrainedMemory() || Infinity);
+    if (this.warnedOfMemory || this.memory.bytes <= available) return;
+    this.warnedOfMemory = true;
+    const [wanted, most] = [this.memory.bytes, available].map(showBytes);
+    this.options.log.warn(
+      `the tables take ${wanted} when full, and this process may use ${most}. Make them smaller`,
+    );
   }
 
   private whileInstalling(what: string): string {

@@ -1,23 +1,17 @@
-import { decodeText } from '../config/file.ts';
 import { fingerprintOf } from '../config/fingerprint.ts';
 import { checkPushed, withFleetPart } from '../config/fleet.ts';
 import type { Config, Problem } from '../config/model.ts';
 import { ConfigError, formatProblem } from '../config/problems.ts';
-import type { Resolved } from '../config/resolve.ts';
-import { parseConfigText } from '../config/text.ts';
+import type { Resolved, Source } from '../config/resolve.ts';
+import { parseAside } from '../config/text.ts';
 import { messageOf } from '../errors.ts';
 import type { Log } from '../log.ts';
 import type { Control } from './control.ts';
 import type { ConfigLoader, ConfigOutcome, ConfigStatus } from './services.ts';
 
-interface Source {
-  readonly file: string;
-  readonly data: unknown;
-}
-
 export interface LoaderHost {
   read(): Promise<Source>;
-  resolve(source: Source): Resolved;
+  resolve(source: Source): Promise<Resolved>;
   readonly log: Log;
 }
 
@@ -60,8 +54,7 @@ export class Loader implements ConfigLoader {
   apply(text: Uint8Array | string, options: { origin: string; lasting?: boolean }): Promise<ConfigOutcome> {
     const { origin: file, lasting } = options;
     return this.change(async () => {
-      const decoded = typeof text === 'string' ? text : decodeText(text, file);
-      const data = parseConfigText(decoded, /^\s*[{[]/.test(decoded) ? 'json' : 'yaml', file);
+      const data = await parseAside(text, undefined, file);
       checkPushed(this.local.data, data, file);
       const warnings = await this.commit({ file, data: withFleetPart(this.local.data, data) }, file);
       if (lasting) this.lasting = { file, data };
@@ -70,7 +63,7 @@ export class Loader implements ConfigLoader {
   }
 
   private async commit(source: Source, origin: string): Promise<Problem[]> {
-    const warnings = await this.control.reconfigure(this.host.resolve(source));
+    const warnings = await this.control.reconfigure(await this.host.resolve(source));
     for (const warning of warnings) this.host.log.warn(formatProblem(source.file, warning));
     this.status = { ...this.status, origin, since: Date.now() };
     return warnings;

@@ -18,6 +18,7 @@ function readListen(text: string): Listen | undefined {
   const [, bracketed, plain, digits] = /^(?:(?:\[(.+)\]|([^:]+)):)?(\d{1,5})$/.exec(text) ?? [];
   const port = Number(digits);
   if (!(port <= 65_535)) return undefined;
+  if (/^0\d/.test(digits)) throw new UserError('the port has a leading zero. Remove it');
   const host = bracketed ?? plain ?? 'localhost';
   const address = parseAddress(host.toLowerCase() === 'localhost' ? '127.0.0.1' : host);
   return address && { host: address.text, port, loopback: isLoopback(address) };
@@ -50,8 +51,7 @@ export function readToken({
   tokenFile,
 }: Pick<AdminOptions, 'token' | 'tokenFile'>): string | undefined {
   const saved = tokenFile === undefined ? undefined : readNamedFile(tokenFile, 'token file');
-  // Windows editors save UTF-16, and `trim` takes a byte-order mark away too.
-  const found = token ?? saved?.toString(saved[0] === 0xff ? 'utf16le' : 'utf8');
+  const found = token ?? saved?.toString();
   const text = (found ?? (process.env[TOKEN_VARIABLE] || undefined))?.trim();
   if (text === undefined || TOKEN.test(text)) return text;
   const where = tokenFile ?? (token === undefined ? `$${TOKEN_VARIABLE}` : undefined);

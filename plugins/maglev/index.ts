@@ -53,6 +53,9 @@ export const tableBuilds = defineKey<{ readonly builds: number; readonly buildSe
   'maglev.builds',
 );
 
+/** Offered by a command that sends no packet, which saves the time and memory of filling the tables. */
+export const dryRun = defineKey<true>('maglev.dry-run');
+
 async function buildTables(build: Build, store: TableStore): Promise<void> {
   const entries = build.allocate(build.vipLimit * Entry.words);
   const lists = new Set(build.vips.map(({ members }) => members));
@@ -97,7 +100,10 @@ export const maglev = definePlugin({
     const store = new TableStore(controller.allocate);
     controller.provide(tableBuilds, store);
     controller.hooks.check.tap('maglev', (config, report) => checkTableSizes(config, tableSize.of, report));
-    controller.hooks.build.tapPromise('maglev', (build) => buildTables(build, store));
+    controller.hooks.build.tapPromise('maglev', (build) => {
+      store.isDryRun = controller.find(dryRun) ?? false;
+      return buildTables(build, store);
+    });
     controller.hooks.commit.tap('maglev', (build) => store.keepOnly(build));
   },
   forward,

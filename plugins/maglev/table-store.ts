@@ -1,9 +1,8 @@
 import type { Build, Member } from '../../core/index.ts';
 import { contendersOf, TableFill } from './table.ts';
 
-/** Tables lie in pages, so that a generation names a few arrays and not thousands. */
-const MOST_TABLES_A_PAGE = 64;
-const MOST_SLOTS_A_PAGE = 1 << 24;
+/** Tables of all sizes share pages of this many slots, so that a generation names a few arrays and not thousands. */
+const PAGE_SLOTS = 1 << 22;
 
 export interface Table {
   readonly page: number;
@@ -17,7 +16,11 @@ export class TableStore {
   /** How many tables have been filled, and the time that took. */
   builds = 0;
   buildSeconds = 0;
+  /** If set, tables get their space and stay empty. */
+  isDryRun = false;
 
+  /** Slots left in the last page. */
+  private room = 0;
   private readonly byContent = new Map<string, Table>();
   private readonly spare = new Map<number, Table[]>();
   /** For the latest build alone. */
@@ -55,6 +58,7 @@ export class TableStore {
   private async fill(build: Build, members: readonly Member[], size: number): Promise<Table> {
     const began = performance.now();
     const table = this.takeSpace(size);
+    if (this.isDryRun) return table;
     const slots = this.pages[table.page].subarray(table.start, table.start + size);
     const fill = new TableFill(
       slots,
@@ -69,11 +73,16 @@ export class TableStore {
   private takeSpace(size: number): Table {
     const spare = this.spare.get(size) ?? [];
     this.spare.set(size, spare);
-    if (spare.length === 0) {
-      const count = Math.min(MOST_TABLES_A_PAGE, Math.floor(MOST_SLOTS_A_PAGE / size));
-      const page = this.pages.push(this.allocate(count * size)) - 1;
-      for (let i = count - 1; i >= 0; i--) spare.push({ page, start: i * size, size });
+    const used = spare.pop();
+    if (used) return used;
+    if (size > this.room) {
+      const length = Math.max(size, PAGE_SLOTS);
+      this.pages.push(this.allocate(length));
+      this.room = length;
     }
-    return spare.pop() as Table;
+    const page = this.pages.length - 1;
+    const start = this.pages[page].length - this.room;
+    this.room -= size;
+    return { page, start, size };
   }
 }

@@ -6,7 +6,10 @@ export const optionsSchema = z.strictObject({
   headers: z
     .record(
       z.string().regex(/^[\w!#$%&'*+.^`|~-]+$/, 'cannot name an HTTP header'),
-      z.string().regex(/^[ -~]*$/, 'must be printable ASCII on one line'),
+      z
+        .string()
+        .trim()
+        .regex(/^[ -~]*$/, 'must be printable ASCII on one line'),
     )
     .default({}),
   interval: schemas.duration.refine((ms) => ms >= 100, 'is too short. Use at least "100ms"').prefault('30s'),

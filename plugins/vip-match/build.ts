@@ -5,6 +5,8 @@ import { type Site, sitesOf } from './sites.ts';
 
 /** A run of ports on a single address also gets an exact entry for each port, if it is this short. */
 const EXACT_RUN = 4;
+/** Exact entries only save time, so they stop when a family's table has this many entries. */
+const MOST_EXACT = 2 ** 18;
 
 /** The tables in plain memory. They depend on the config alone, so generations of one config share them. */
 export async function buildMatchTables(build: Build): Promise<MatchTables> {
@@ -38,7 +40,7 @@ export async function buildMatchTables(build: Build): Promise<MatchTables> {
     addPrefix(match.prefix, prefixTag(length), start);
     if (length < 8 * address.bytes.length) return;
     for (const { first, last, vip } of runs) {
-      if (last - first >= EXACT_RUN) continue;
+      if (last - first >= EXACT_RUN || entries[address.family].length >= MOST_EXACT) continue;
       for (let service = first; service <= last; service++) add(address, service, ids.get(vip) as number);
     }
   }

@@ -1,0 +1,46 @@
+// Reads a small file that an option names: a token, a key or a certificate.
+import { closeSync, constants, openSync, readSync } from 'node:fs';
+import { UserError } from '../errors.ts';
+import { decodeText } from './file.ts';
+import { limits } from './limits.ts';
+
+const POLL_MILLISECONDS = 10;
+
+/** Reads to the end, or until the buffer is full. A pipe, as in `--token-file <(…)`, is waited for. */
+function fill(descriptor: number, buffer: Buffer): Buffer {
+  const deadline = performance.now() + 1000 * limits.pipeSeconds;
+  for (let length = 0; ; ) {
+    try {
+      const count = readSync(descriptor, buffer, length, buffer.length - length, null);
+      length += count;
+      if (count === 0 || length === buffer.length) return buffer.subarray(0, length);
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== 'EAGAIN' || performance.now() > deadline) throw error;
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, POLL_MILLISECONDS);
+    }
+  }
+}
+
+/** The file's text in UTF-8, however it was saved. `what` says in an error which file this is. */
+export function readNamedFile(file: string, what: string): Buffer {
+  const named = `the ${what} ${JSON.stringify(file)}`;
+  let descriptor: number | undefined;
+  let bytes: Buffer;
+  try {
+    // Otherwise a FIFO that nobody writes would never open.
+    descriptor = openSync(file, constants.O_RDONLY | constants.O_NONBLOCK);
+    bytes = fill(descriptor, Buffer.alloc(limits.namedFileBytes + 1));
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    if (code === 'EAGAIN') throw new UserError(`${named} did not end within ${limits.pipeSeconds} s`);
+    throw new UserError(`cannot read ${named} (${code}). Check its path and mode`);
+  } finally {
+    if (descriptor !== undefined) closeSync(descriptor);
+  }
+  if (bytes.length === 0) throw new UserError(`${named} is empty`);
+  if (bytes.length > limits.namedFileBytes)
+    throw new UserError(
+      `${named} is past the limit of ${limits.namedFileBytes / 2 ** 20} MiB. Check its path`,
+    );
+  return Buffer.from(decodeText(bytes, file));
+}
