@@ -9,17 +9,19 @@ export const Attribute = {
   med: 4,
   localPreference: 5,
   atomicAggregate: 6,
+  aggregator: 7,
   communities: 8,
   mpReach: 14,
   mpUnreach: 15,
   as4Path: 17,
+  as4Aggregator: 18,
   largeCommunities: 32,
 } as const;
 
 export const Flag = { optional: 0x80, transitive: 0x40, extendedLength: 0x10 } as const;
 
-const WELL_KNOWN = Flag.transitive;
-const OPTIONAL_TRANSITIVE = Flag.optional | Flag.transitive;
+export const WELL_KNOWN = Flag.transitive;
+export const OPTIONAL_TRANSITIVE = Flag.optional | Flag.transitive;
 const ORIGIN_IGP = 0;
 const AS_SEQUENCE = 2;
 

@@ -19,6 +19,12 @@ export function checkPeers(options: Options, path: KeyPath, report: Report): voi
     if (peer.localAddress && peer.localAddress.family !== family) {
       report.error([...at, 'localAddress'], `must be an IPv${family} address, as the peer's is`);
     }
+    if ((peer.nextHop ?? options.nextHop)?.some((hop) => hop.text === text)) {
+      report.error(
+        [...(peer.nextHop ? at : path), 'nextHop'],
+        `${text} is the peer's own address. Give the address at which it reaches this balancer`,
+      );
+    }
     const internal = peer.asn === options.asn;
     if (internal && peer.prepend) {
       report.warn([...at, 'prepend'], 'has no effect on a peer in our own AS. Use localPreference');

@@ -1,6 +1,7 @@
 // What the plugin's unit tests share.
 import type { Log, LogFields } from '../../core/index.ts';
 import { parsePrefix } from '../../core/index.ts';
+import { logTo } from '../../core/log.ts';
 import type { Routes } from './announced.ts';
 import type { Policy } from './attributes.ts';
 import type { Clock } from './clock.ts';
@@ -40,8 +41,7 @@ export class ManualClock implements Clock {
 }
 
 export function recordingLog(lines: LogFields[]): Log {
-  const write = (message: string, fields?: LogFields): void => void lines.push({ message, ...fields });
-  return { debug: write, info: write, warn: write, error: write };
+  return logTo((_, message, fields) => void lines.push({ message, ...fields }));
 }
 
 export function hex(text: string): Buffer {

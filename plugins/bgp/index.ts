@@ -9,7 +9,7 @@ import { Speaker } from './speaker.ts';
 import { bgpStatus } from './status.ts';
 import { realSurroundings } from './surroundings.ts';
 
-export { peerSchema } from './options.ts';
+export { durationIn, peerSchema } from './options.ts';
 export { SinglePeer } from './single-peer.ts';
 export { type BgpPeerStatus, type BgpStatus, bgpStatus } from './status.ts';
 

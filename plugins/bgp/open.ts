@@ -31,16 +31,17 @@ function familyCapabilities(families: readonly Family[]): number[] {
   return families.flatMap((family) => [Capability.multiprotocol, 4, ...uint16(AFI[family]), 0, SAFI_UNICAST]);
 }
 
-export function encodeOpen(open: Open): Buffer {
+export function encodeOpen(open: Open, { withCapabilities = true } = {}): Buffer {
   const capabilities = [
     ...familyCapabilities(open.families),
     ...[Capability.routeRefresh, 0],
     ...(open.fourByteAsn ? [Capability.fourByteAsn, 4, ...uint32(open.asn)] : []),
   ];
+  const parameters = withCapabilities ? [CAPABILITIES_PARAMETER, capabilities.length, ...capabilities] : [];
   return encodeMessage(
     MessageType.open,
     [VERSION, ...uint16(twoByteAsn(open.asn)), ...uint16(open.holdSeconds), ...uint32(open.routerId)],
-    [2 + capabilities.length, CAPABILITIES_PARAMETER, capabilities.length, ...capabilities],
+    [parameters.length, ...parameters],
   );
 }
 

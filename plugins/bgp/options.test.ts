@@ -38,6 +38,14 @@ test('communities are read as routers print them', () => {
   });
 });
 
+test('a community that is listed twice is sent once', () => {
+  const [{ policy }] = settings({
+    communities: ['no-export', '65535:65281'],
+    largeCommunities: ['1:2:3', '3:2:1', ' 1:2:3'],
+  });
+  expect([policy.communities, policy.largeCommunities.join(' ')]).toEqual([[0xffffff01], '1,2,3 3,2,1']);
+});
+
 test.each([
   [{}, 1, false],
   [{ asn: 65000 }, 255, false],
@@ -58,6 +66,8 @@ test.each([
   [{ largeCommunities: ['1:1'] }, 'largeCommunities[0]: must be three numbers'],
   [{ nextHop: ['10.0.0.2', '10.0.0.3'] }, 'one address of each family'],
   [{ nextHop: 'here' }, 'nextHop: "here" is not an IP address'],
+  [{ nextHop: router.address }, "nextHop: 10.0.0.1 is the peer's own address"],
+  [{ peers: [{ ...router, nextHop: router.address }] }, "peers[0].nextHop: 10.0.0.1 is the peer's own"],
   [{ multihop: 300 }, 'multihop: must be a whole number from 1 to 255'],
   [{ bfd: { interval: '1ms' } }, 'bfd.interval: must be from 10ms'],
   [{ bfd: { intervall: '1s' } }, 'Did you mean "interval"?'],

@@ -42,7 +42,7 @@ function listOf<Item extends z.ZodType>(item: Item, most: number, what: string) 
   return z.array(item).max(most, `is past the limit of ${most} ${what}`);
 }
 
-function durationIn(least: number, most: number, range: string) {
+export function durationIn(least: number, most: number, range: string) {
   return schemas.duration.refine((ms) => ms >= least && ms <= most, `must be from ${range}`);
 }
 
@@ -127,6 +127,11 @@ export function routerIdOf({ bytes }: Address): number {
   return Buffer.from(bytes).readUInt32BE(bytes.length - 4);
 }
 
+/** RFC 8092 forbids sending a large community twice. */
+function distinct<Value>(values: readonly Value[] = []): Value[] {
+  return [...new Map(values.map((value) => [String(value), value])).values()];
+}
+
 /** Each peer with the shared options and the defaults filled in. */
 export function peerSettings(options: Options): PeerSettings[] {
   return options.peers.map((own) => {
@@ -153,8 +158,8 @@ export function peerSettings(options: Options): PeerSettings[] {
         peerAsn: own.asn,
       },
       policy: {
-        communities: get('communities') ?? [],
-        largeCommunities: get('largeCommunities') ?? [],
+        communities: distinct(get('communities')),
+        largeCommunities: distinct(get('largeCommunities')),
         med: get('med'),
         localPreference: get('localPreference') ?? 100,
         prepend: get('prepend') ?? 0,

@@ -59,6 +59,7 @@ export class Peer {
   #lastError: BgpPeerStatus['lastError'];
   /** The reasons that have been logged since the session was last up. */
   readonly #logged = new Set<string>();
+  #refusedCapabilities = false;
   #stopped = false;
 
   /** Starts to connect. */
@@ -144,7 +145,8 @@ export class Peer {
     };
     const { session } = this.#settings;
     const routerId = session.routerId ?? this.#world.defaultRouterId(this.#ownAddresses);
-    this.#session = new Session({ ...session, routerId }, this.#offer(), host, this.#world.clock);
+    const settings = { ...session, routerId, withoutCapabilities: this.#refusedCapabilities };
+    this.#session = new Session(settings, this.#offer(), host, this.#world.clock);
     this.#watchPath();
   }
 
@@ -173,6 +175,7 @@ export class Peer {
 
   #down(why: string): void {
     const establishedAt = this.#establishedAt;
+    this.#refusedCapabilities = this.#session?.peerReason === Reason.unsupportedOptionalParameter;
     this.#disconnect();
     if (this.#stopped) {
       this.#world.log.info('BGP session closed', this.#fields({ reason: why }));

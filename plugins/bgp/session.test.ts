@@ -218,6 +218,14 @@ describe('bad input', () => {
     ['an unknown well-known attribute', update('', '40 63 00', VIP), '0302 406300'],
     ['a bad ORIGIN on no route', update('', '40 01 01 07'), '0306 40010107'],
     ['an IPv6 next hop of 1 byte', update('', '80 0e 06 000201 01 00 00'), '0309 800e06 000201 01 00 00'],
+    ['a transitive MP_UNREACH_NLRI', update('', 'c0 0f 03 000201'), '0309 c00f03 000201'],
+    ['a cut MP_REACH_NLRI beside a route', update('', '80 0e 09 000201', VIP), '0301'],
+    ['a well-known MED on no route', update('', '40 04 04 00000001'), '0304 400404 00000001'],
+    [
+      'a bad ORIGIN beside an empty MP_REACH_NLRI',
+      update('', '80 0e 09 000101 04 0a000001 00 40 01 01 07'),
+      '0306 40010107',
+    ],
     ['a /33', update('', ORIGIN + PATH + NEXT_HOP, '21 cb00710a00'), '030a'],
     ['a cut withdrawal', update('20 cb00', ''), '030a'],
   ])('%s ends an established session', (_, bytes, notification) => {
@@ -230,11 +238,21 @@ describe('bad input', () => {
     ['good routes', update(VIP, ORIGIN + PATH + NEXT_HOP, '00')],
     ['a bad ORIGIN on a route', update('', `40 01 01 07 ${PATH} ${NEXT_HOP}`, VIP)],
     ['a route with no attributes', update('', '', VIP)],
+    ['a good ORIGIN and then a bad one', update(VIP, `${ORIGIN} 40 01 01 07`)],
+    ['an optional ATOMIC_AGGREGATE on no route', update(VIP, 'c0 06 00')],
+    ['a well-known AGGREGATOR', update('', `${ORIGIN + PATH + NEXT_HOP} 40 07 08 0000fde8 0a000001`, VIP)],
+    ['a bad LOCAL_PREF from another AS', update(VIP, '80 05 01 00')],
     ['an unknown optional attribute', update('', `${ORIGIN + PATH + NEXT_HOP} d0 63 0001 00`, VIP)],
   ])('%s leave the session up', (_, bytes) => {
     const { session, take, wire } = established();
     session.receive(bytes);
     expect([take(), wire.ended]).toEqual([[], []]);
+  });
+
+  test('a short LOCAL_PREF on no route ends a session inside our AS', () => {
+    const { session, take } = established({ settings: { asn: 65000 } });
+    session.receive(update('', '40 05 01 00'));
+    expect(take()).toEqual([message(3, '0305 40050100')]);
   });
 
   test("a NOTIFICATION gets no answer, and the operator's text stays on one line", () => {

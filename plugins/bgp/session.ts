@@ -1,7 +1,7 @@
 // One BGP session, from an open TCP connection to its end (RFC 4271 section 8). It touches no socket.
 import type { Address } from '../../core/index.ts';
 import { Announced, type Routes } from './announced.ts';
-import { encodeAttributes, type Policy } from './attributes.ts';
+import { type Audience, encodeAttributes, type Policy } from './attributes.ts';
 import { type Clock, jitter, Timer } from './clock.ts';
 import { encodeMessage, type Family, familyOf, type Message, MessageReader, MessageType } from './message.ts';
 import { describeNotification, Notification, Reason } from './notification.ts';
@@ -26,6 +26,8 @@ export interface SessionSettings {
   readonly routerId: number;
   readonly holdSeconds: number;
   readonly peerAsn: number;
+  /** For a peer that has refused them. The session then carries IPv4 alone (RFC 5492 section 3). */
+  readonly withoutCapabilities?: boolean;
 }
 
 /** What the peer should have from us. */
@@ -45,10 +47,13 @@ export interface SessionHost {
 }
 
 export class Session {
+  /** The reason in the peer's NOTIFICATION, if that ended the session. */
+  peerReason: number | undefined;
   readonly #settings: SessionSettings;
   readonly #host: SessionHost;
   readonly #clock: Clock;
   readonly #open: Open;
+  readonly #offered: readonly Family[];
   readonly #reader = new MessageReader();
   readonly #announced: Readonly<Record<Family, Announced>> = { 4: new Announced(), 6: new Announced() };
   readonly #hold: Timer;
@@ -69,8 +74,14 @@ export class Session {
     this.#hold = new Timer(clock);
     this.#sendHold = new Timer(clock);
     this.#keepalive = new Timer(clock);
-    this.#open = { ...settings, families: offer.nextHops.map((hop) => hop.family), fourByteAsn: true };
-    this.#write(encodeOpen(this.#open));
+    this.#offered = offer.nextHops.map((hop) => hop.family);
+    const withCapabilities = !settings.withoutCapabilities || !this.#offered.includes(4);
+    this.#open = {
+      ...settings,
+      families: withCapabilities ? this.#offered : [4],
+      fourByteAsn: withCapabilities,
+    };
+    this.#write(encodeOpen(this.#open, { withCapabilities }));
     this.#expectMessageWithin(OPEN_TIMEOUT);
   }
 
@@ -88,9 +99,9 @@ export class Session {
     return this.#announced[4].count + this.#announced[6].count;
   }
 
-  /** False if the offer has other families than our OPEN named, and so needs a new session. */
+  /** False if the offer has other families than at the start, and so needs a new session. */
   canCarry({ nextHops }: Offer): boolean {
-    const { families } = this.#open;
+    const families = this.#offered;
     return nextHops.length === families.length && nextHops.every((hop) => families.includes(hop.family));
   }
 
@@ -144,6 +155,7 @@ export class Session {
   #handle({ type, body }: Message): void {
     const state = this.#state;
     if (type === MessageType.notification) {
+      this.peerReason = body.readUInt16BE(0);
       this.end(`the peer sent: ${describeNotification(body)}`);
     } else if (state === 'open-sent' && type === MessageType.open) {
       this.#agreed = negotiate(this.#open, decodeOpen(body), this.#settings.peerAsn);
@@ -155,11 +167,16 @@ export class Session {
     } else if (state !== 'established' || type === MessageType.open) {
       throw new Notification(unexpectedIn[state], { data: [type] });
     } else if (type === MessageType.update) {
-      checkUpdate(body, this.#agreed.fourByteAsn);
+      checkUpdate(body, this.#audience());
     } else if (type === MessageType.routeRefresh) {
       const family = familyOf(body.readUInt16BE(0), body[3]);
       if (family) this.#announced[family].refresh();
     }
+  }
+
+  #audience(): Audience {
+    const { asn, peerAsn } = this.#settings;
+    return { asn, internal: asn === peerAsn, fourByteAsn: this.#agreed.fourByteAsn };
   }
 
   /** 0 waits for ever. */
@@ -180,8 +197,7 @@ export class Session {
   #sendUpdates(): void {
     if (this.#state !== 'established' || this.#ended || this.#backlog) return;
     const { routes, policy, nextHops } = this.#offer;
-    const { asn, peerAsn } = this.#settings;
-    const audience = { asn, internal: asn === peerAsn, fourByteAsn: this.#agreed.fourByteAsn };
+    const audience = this.#audience();
     const messages = nextHops
       .filter((hop) => this.#agreed.families.includes(hop.family))
       .flatMap((hop) =>

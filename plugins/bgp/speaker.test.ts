@@ -79,6 +79,22 @@ test.each([
   expect(lines).toEqual([{ message: 'BGP session cannot start', peer: '10.0.0.1', reason }]);
 });
 
+test('a peer that refuses capabilities is tried once without them', () => {
+  const { speaker, connections, waitForAttempt } = start(peer('10.0.0.1'));
+  connections[0].connected(local);
+  connections[0].data(message(3, '0204'));
+  waitForAttempt();
+  connections[1].connected(local);
+  expect(connections[1].written).toEqual([message(1, '04 fde9 001e 00000002 00')]);
+  connections[1].data(Buffer.concat([message(1, '04 fde8 005a 00000001 00'), KEEPALIVE]));
+  expect(speaker.peers()).toMatchObject([{ state: 'established', routes: 1 }]);
+
+  connections[1].failed('closed');
+  waitForAttempt();
+  connections[2].connected(local);
+  expect(connections[2].written).toEqual([connections[0].written[0]]);
+});
+
 test('delays start short again only after a session that lasted', () => {
   const { clock, connections, waitForAttempt } = start(peer('10.0.0.1'));
   const delays = [0, 0, 0, 20_000].map((lifetime) => {

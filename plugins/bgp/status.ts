@@ -30,4 +30,4 @@ export interface BgpStatus {
 }
 
 /** For `controller.find`. */
-export const bgpStatus: Key<BgpStatus> = defineKey('bgp-status');
+export const bgpStatus: Key<BgpStatus> = defineKey('bgp.status');

@@ -44,6 +44,7 @@ function up(settings) {
   const started = start(settings);
   started.hear({ state: 'init' });
   started.hear({ final: true });
+  started.hear();
   return started;
 }
 
@@ -136,6 +137,39 @@ test('a shorter interval does not shorten detection until the router confirms it
   hear({ final: true });
   clock.advance(300);
   expect(session.state).toBe('down');
+});
+
+test('a longer interval lengthens detection at once, since the router may obey it at once', () => {
+  const { session, clock } = up();
+  session.configure({ interval: 500, multiplier: 3 });
+  clock.advance(1499);
+  expect(session.state).toBe('up');
+  clock.advance(1);
+  expect(session.state).toBe('down');
+});
+
+test('a second answer to one poll does not confirm the next change', () => {
+  const { session, hear, timesDuring, sent } = up();
+  session.configure({ interval: 250, multiplier: 3 });
+  session.configure({ interval: 1000, multiplier: 3 });
+  hear({ final: true });
+  hear({ final: true });
+  expect(timesDuring(500)).toEqual([250, 500]);
+  expect(sent.at(-1)).toMatchObject({ poll: true, desiredMinTx: 1000 });
+});
+
+test('the slow interval of a session that goes down is polled for too', () => {
+  const { hear, sent, timesDuring } = up();
+  hear({ state: 'admin-down' });
+  expect(sent.at(-1)).toMatchObject({ state: 'down', poll: true, desiredMinTx: 1000 });
+  timesDuring(1000, { state: 'admin-down', final: true });
+  expect(sent.at(-1)).toMatchObject({ state: 'down', poll: false });
+});
+
+test("a shutdown lasts for the router's detection time, and keeps to the pace that the router asks for", () => {
+  const { session, timesDuring } = up({ interval: 2000, multiplier: 5 });
+  expect(session.shutDown()).toBe(10_000);
+  expect(timesDuring(6000, { state: 'down', requiredMinRx: 3000 })).toEqual([3000, 6000]);
 });
 
 test('after a shutdown we say AdminDown, whatever we hear', () => {

@@ -30,9 +30,17 @@ interface Intervals {
   readonly rx: number;
 }
 
-type Remote = Pick<BfdPacket, 'state' | 'demand' | 'myDiscriminator' | 'requiredMinRx'>;
+type Remote = Omit<BfdPacket, 'diagnostic' | 'poll' | 'yourDiscriminator'>;
 
-const unknownRemote: Remote = { state: 'down', demand: false, myDiscriminator: 0, requiredMinRx: 0.001 };
+const unknownRemote: Remote = {
+  state: 'down',
+  final: false,
+  demand: false,
+  multiplier: 0,
+  myDiscriminator: 0,
+  desiredMinTx: 0,
+  requiredMinRx: 0.001,
+};
 
 export class BfdSession {
   readonly discriminator: number;
@@ -50,6 +58,7 @@ export class BfdSession {
   #active: Intervals;
   #polling = false;
   #lastSent = 0;
+  #lastHeard = 0;
   /** The share of the interval that passes before the next packet. */
   #share = 1;
 
@@ -73,29 +82,34 @@ export class BfdSession {
   configure(settings: BfdSettings): void {
     this.#settings = settings;
     this.#negotiate();
+    if (this.#remote !== unknownRemote) this.#watch();
     this.#schedule();
   }
 
   /** Takes a packet that was decoded and matched to this session. */
   receive(packet: BfdPacket): void {
-    if (this.#state === 'admin-down') return;
     this.#remote = packet;
+    this.#lastHeard = this.#clock.now();
     if (packet.final && this.#polling) {
       this.#polling = false;
       this.#active = this.#advertised;
-      this.#negotiate();
     }
-    const detectionTime = packet.multiplier * Math.max(this.#active.rx, packet.desiredMinTx);
-    this.#detect.set(Math.min(detectionTime, LONGEST_TIMER), () => this.#expire(detectionTime));
-    this.#follow(packet.state);
-    if (packet.poll) this.#send(true);
+    this.#negotiate();
+    this.#watch();
+    if (this.#state !== 'admin-down') {
+      this.#follow(packet.state);
+      if (packet.poll) this.#send(true);
+    }
     this.#schedule();
   }
 
-  /** Tells the peer that we leave on purpose, and goes on saying so until `stop`. */
-  shutDown(): void {
-    this.#detect.clear();
+  /**
+   * Tells the peer that we leave on purpose, and goes on saying so until `stop`. Returns how long to go on,
+   * which is the peer's detection time (section 6.8.16).
+   */
+  shutDown(): number {
     this.#enter('admin-down', Diagnostic.adminDown);
+    return Math.min(this.#settings.multiplier * this.#interval(), LONGEST_TIMER);
   }
 
   stop(): void {
@@ -116,9 +130,17 @@ export class BfdSession {
     }
   }
 
+  /** Counts from the last packet, so that a longer interval takes effect at once. */
+  #watch(): void {
+    const { multiplier, desiredMinTx } = this.#remote;
+    const detectionTime = multiplier * Math.max(this.#active.rx, desiredMinTx);
+    const wait = Math.max(0, this.#lastHeard + detectionTime - this.#clock.now());
+    this.#detect.set(Math.min(wait, LONGEST_TIMER), () => this.#expire(detectionTime));
+  }
+
   #expire(detectionTime: number): void {
     this.#remote = unknownRemote;
-    if (this.#state === 'down') {
+    if (this.#state === 'down' || this.#state === 'admin-down') {
       this.#schedule();
       return;
     }
@@ -129,6 +151,8 @@ export class BfdSession {
   #enter(state: BfdState, diagnostic: number, failure?: string): void {
     this.#state = state;
     this.#diagnostic = diagnostic;
+    // Coming up only shortens our interval, which need not wait for the end of an earlier poll.
+    if (state === 'up') this.#polling = false;
     this.#negotiate();
     this.#sendAndSchedule();
     this.#host.changed({ state, failure });
@@ -139,17 +163,25 @@ export class BfdSession {
     return { tx: this.#state === 'up' ? interval : Math.max(interval, SLOW_INTERVAL), rx: interval };
   }
 
-  /** Section 6.8.3: while the session is up, new intervals go through a poll sequence, one at a time. */
+  /**
+   * Section 6.8.3: new intervals go through a poll sequence. While the session is up, the next one waits for
+   * a packet without Final, as an answer to the last may still be on its way.
+   */
   #negotiate(): void {
     const wanted = this.#wanted();
+    if (wanted.tx === this.#advertised.tx && wanted.rx === this.#advertised.rx) return;
     if (this.#state !== 'up') {
       this.#advertised = this.#active = wanted;
-      this.#polling = false;
-    } else if (!this.#polling && (wanted.tx !== this.#advertised.tx || wanted.rx !== this.#advertised.rx)) {
+      this.#polling = true;
+    } else if (!this.#polling && !this.#remote.final) {
       this.#advertised = wanted;
       this.#active = { tx: Math.min(this.#active.tx, wanted.tx), rx: Math.max(this.#active.rx, wanted.rx) };
       this.#polling = true;
     }
+  }
+
+  #interval(): number {
+    return Math.max(this.#active.tx, this.#remote.requiredMinRx);
   }
 
   #sendAndSchedule(): void {
@@ -168,7 +200,7 @@ export class BfdSession {
       this.#transmit.clear();
       return;
     }
-    const due = this.#lastSent + this.#share * Math.max(this.#active.tx, remote.requiredMinRx);
+    const due = this.#lastSent + this.#share * this.#interval();
     const wait = due - this.#clock.now();
     // Sent here and now, since a flood of packets would otherwise put the timer off for ever.
     if (wait <= 0) this.#sendAndSchedule();

@@ -21,8 +21,6 @@ const MULTIHOP_PORT = 4784;
 const FIRST_SOURCE_PORT = 49152;
 /** Packets read in one turn of the event loop, so that a flood leaves time for the rest. */
 const BURST = 256;
-/** How long a closed session goes on saying so, in case a packet is lost. */
-const FAREWELL = 3000;
 
 export interface BfdPath {
   readonly local: Address;
@@ -157,8 +155,7 @@ export class BfdTransport {
 
     const close = (): void => {
       if (listener.entries.get(path.remote.text)?.session !== session) return;
-      session.shutDown();
-      cancelFarewell = this.#clock.after(FAREWELL, remove);
+      cancelFarewell = this.#clock.after(session.shutDown(), remove);
     };
     return { configure: (next) => session.configure(next), close };
   }
