@@ -83,7 +83,7 @@ export class StatusReader {
       plugins: plan.config.plugins.map(({ definition }) => definition.name),
       pipeline: controller.stages().map(({ stage, taps }) => ({ stage, taps: [...taps] })),
       bgp: controller.find(bgpStatus)?.peers(),
-      etcd: controller.find(etcdStatus)?.status,
+      etcd: controller.find(etcdStatus)?.(),
       offload: controller.find(offloadStatus)?.(),
       drained: drains.list(),
       vips: plan.vips.map((vip) => this.describeVip(vip)),

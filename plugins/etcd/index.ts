@@ -6,7 +6,7 @@ import { optionsSchema } from './options.ts';
 export type { EtcdStatus } from './follower.ts';
 
 /** For `controller.find`. */
-export const etcdStatus: Key<{ readonly status: EtcdStatus }> = defineKey('etcd.status');
+export const etcdStatus: Key<() => EtcdStatus> = defineKey('etcd.status');
 
 /** Before health checks and BGP start, so that nothing is announced from the file's VIPs. */
 const EARLY = { name: 'etcd', stage: -1_000_000 };
@@ -21,7 +21,7 @@ export const etcd = definePlugin({
     hooks.start.tapPromise(EARLY, () => {
       const loader = controller.find(configLoader) as ConfigLoader;
       follower = new Follower(options, copyPath(options, controller.config.shard), loader, log);
-      controller.provide(etcdStatus, follower);
+      controller.provide(etcdStatus, follower.status);
       return follower.start();
     });
     hooks.drain.tap(EARLY, () => follower?.stop());

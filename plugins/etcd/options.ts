@@ -25,6 +25,10 @@ export const optionsSchema = z
   .refine(
     ({ user, password }) => (user === undefined) === (password === undefined),
     'needs user and password together',
-  );
+  )
+  .refine(({ tls, endpoints }) => !tls || endpoints.every((url) => url.startsWith('https:')), {
+    path: ['endpoints'],
+    error: 'has a URL that would not use tls. Write https://',
+  });
 
 export type EtcdOptions = z.output<typeof optionsSchema>;

@@ -225,7 +225,7 @@ function peerFamilies(controller: Controller): Family[] {
       ['gauge', 'maglev_bfd_up', '1 if the BFD session is up', ({ bfd }) => bfd && bfd === 'up'],
     ),
     ...of(
-      controller.find(etcdStatus)?.status,
+      controller.find(etcdStatus)?.(),
       ['gauge', 'maglev_etcd_connected', '1 if etcd answers', ({ connected }) => connected],
       ['gauge', 'maglev_etcd_revision', "The key's revision that serves, or 0", ({ revision }) => revision],
     ),
