@@ -1,14 +1,14 @@
 // Metrics of plugins and of a large config, over both Prometheus's format and OTLP.
 import { once } from 'node:events';
 import { symlinkSync } from 'node:fs';
-import { createServer } from 'node:http';
+import { createServer, get } from 'node:http';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { packageRoot } from '../core/package-root.ts';
 import { scratch, startRun } from './support/command.ts';
 import { adminUrl, call, freePort, offlineMachine } from './support/http.ts';
-import { configWith, range, segment } from './support/scenario.ts';
+import { A, configWith, range, segment } from './support/scenario.ts';
 
 /** More series than the SDK lets one instrument have. */
 const BACKENDS = range(2500).map((i) => `10.1.${i >> 8}.${i & 255}`);
@@ -83,5 +83,38 @@ test("a plugin's counters, instruments and spans are exported, and a stuck colle
   await run.logged(/the collector does not take metrics/);
   answer = 0;
   expect((await call(`${url}/healthz`)).status).toBe(200);
+  expect((await run.stop()).status).toBe(0);
+});
+
+test('scrapers that do not read hold up no packet, reload or other scrape, and the oldest are cut off', async () => {
+  // The answer must be more than the kernel's buffers take.
+  const backends = range(12_000).map((i) => ({
+    address: `10.1.${i >> 8}.${i & 255}`,
+    name: `${i}`.padEnd(250, '.'),
+  }));
+  const { path, write } = scratch({ 'in.pcap': [segment(1000, 'S')] });
+  write(
+    'config.json',
+    configWith(backends, offlineMachine(`net_pcap0,rx_pcap=${path('in.pcap')},infinite_rx=1`)),
+  );
+  const run = await startRun([path('config.json')]);
+  const url = await adminUrl(run);
+  const stalled = [];
+  onTestFinished(() => stalled.forEach((response) => void response.destroy()));
+  for (const _ of range(8))
+    stalled.push((await once(get(`${url}/metrics`, { agent: false }), 'response'))[0]);
+
+  const sent = async () => (await call(`${url}/api/status?limit=0`)).json.counters.sent;
+  write('config.json', configWith([A], offlineMachine(`net_pcap0,rx_pcap=${path('in.pcap')},infinite_rx=1`)));
+  run.child.kill('SIGHUP');
+  await run.logged(/^reloaded$/);
+  const before = await sent();
+  await vi.waitFor(async () => expect(await sent()).toBeGreaterThan(before + 100_000), { timeout: 20_000 });
+  expect((await call(`${url}/metrics`)).text).toContain('maglev_vip_backends{vip="www"} 1\n');
+
+  await expect(buffer(stalled[0])).rejects.toThrow('aborted');
+  expect(String(await buffer(stalled[1])).match(/^maglev_backend_bytes_total/gm)).toHaveLength(
+    backends.length,
+  );
   expect((await run.stop()).status).toBe(0);
 });

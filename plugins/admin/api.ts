@@ -1,5 +1,4 @@
 // The admin plugin's own routes.
-import { pipeline } from 'node:stream/promises';
 import {
   type ConfigOutcome,
   type Controller,
@@ -9,13 +8,12 @@ import {
   z,
 } from '../../core/index.ts';
 import { etcdStatus } from '../etcd/index.ts';
-import { prometheusSource } from '../telemetry/index.ts';
 import { Drains } from './drains.ts';
 import { flowPage, flowQuery, listFlows } from './flows.ts';
 import { answers, content, parametersOf, problems } from './openapi.ts';
 import { showProblems } from './request.ts';
-import { type AdminRoute, HttpError } from './routes.ts';
-import { ready, StatusReader } from './status.ts';
+import { type AdminRoute, HttpError, ready } from './routes.ts';
+import { StatusReader } from './status.ts';
 import { drainedSchema, statusSchema, vipDetailSchema } from './status-schema.ts';
 
 const limit = schemas
@@ -35,21 +33,7 @@ export type Changed = z.output<typeof changed>;
 export type Accepted = z.output<typeof accepted>;
 
 function readingRoutes(controller: Controller, reader: StatusReader): AdminRoute[] {
-  const metricsText = prometheusSource(controller);
   return [
-    {
-      method: 'GET',
-      path: '/metrics',
-      token: false,
-      openapi: {
-        summary: "Metrics, in Prometheus's text format",
-        responses: { 200: content(z.string(), 'The metrics.', 'text/plain') },
-      },
-      handle(request) {
-        ready(controller.generation);
-        return pipeline(metricsText(), request.stream('text/plain; version=0.0.4; charset=utf-8'));
-      },
-    },
     {
       method: 'GET',
       path: '/api/status',

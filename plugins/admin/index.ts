@@ -1,12 +1,21 @@
 import { definePlugin, z } from '../../core/index.ts';
 import { apiRoutes } from './api.ts';
 import { dashboardRoutes } from './dashboard.ts';
+import { metricsRoute } from './metrics.ts';
 import { content, describeApi } from './openapi.ts';
 import { optionsSchema } from './options.ts';
 import { adminRoutes } from './routes.ts';
 import { AdminServer } from './server.ts';
 
-export { type AdminRequest, type AdminRoute, type AdminRoutes, adminRoutes, HttpError } from './routes.ts';
+export { parametersOf } from './openapi.ts';
+export {
+  type AdminRequest,
+  type AdminRoute,
+  type AdminRoutes,
+  adminRoutes,
+  HttpError,
+  ready,
+} from './routes.ts';
 
 const FIRST = { name: 'admin', stage: Number.MIN_SAFE_INTEGER };
 
@@ -20,7 +29,8 @@ export const admin = definePlugin({
     // Plugins such as etcd may still change the config while they start.
     let inService = false;
     controller.provide(adminRoutes, server);
-    for (const route of [...dashboardRoutes(), ...apiRoutes(controller)]) server.add(route);
+    for (const route of [...dashboardRoutes(), metricsRoute(controller), ...apiRoutes(controller)])
+      server.add(route);
     server.add({
       method: 'GET',
       path: '/healthz',

@@ -53,3 +53,9 @@ export class HttpError extends Error {
     super(message);
   }
 }
+
+/** Part of a running balancer, which a request may come too early for. */
+export function ready<Value>(value: Value | undefined): Value {
+  if (value === undefined) throw new HttpError(503, 'the balancer is starting. Try again');
+  return value;
+}

@@ -17,14 +17,8 @@ import { offloadStatus } from '../offload/index.ts';
 import { backendsIn, backendTraffic, servingCount } from '../telemetry/index.ts';
 import { describeAddress, describeService } from './describe.ts';
 import type { Drains } from './drains.ts';
-import { HttpError } from './routes.ts';
+import { HttpError, ready } from './routes.ts';
 import type { BackendStatus, Status, VipDetail, VipStatus } from './status-schema.ts';
-
-/** Part of a running balancer, which a request may come too early for. */
-export function ready<Value>(value: Value | undefined): Value {
-  if (value === undefined) throw new HttpError(503, 'the balancer is starting. Try again');
-  return value;
-}
 
 /** The first `limit` items, with those that pass the test ahead of the rest. */
 async function firstOf<Item>(
