@@ -13,7 +13,7 @@ import { readFlags } from './flags.ts';
 type Filters = Partial<Record<'vip' | 'drop' | 'count' | 'duration' | 'snapLength', string>>;
 interface CaptureOptions extends AdminFlags, Filters {
   readonly out: string;
-  readonly host?: boolean;
+  readonly passed?: boolean;
 }
 
 interface Progress {
@@ -56,8 +56,8 @@ async function openOutput(path: string): Promise<Writable> {
 
 async function capture(options: CaptureOptions): Promise<void> {
   const { captureSchema } = await import('../plugins/inspect/capture.ts');
-  const { out, vip, drop, count, duration, snapLength, host } = options;
-  const query = { vip, drop, count, duration, snapLength, host: host ? 'true' : undefined };
+  const { out, vip, drop, count, duration, snapLength, passed } = options;
+  const query = { vip, drop, count, duration, snapLength, passed: passed ? 'true' : undefined };
   const wanted = readFlags(captureSchema, query);
   if (out === '-' && process.stdout.isTTY)
     throw new UserError('a capture is binary. Pipe it into "tshark -r -", or give --out a file');
@@ -95,7 +95,7 @@ export const captureCommand: Command = new Command('capture')
   .requiredOption('--out <file>', 'the pcapng file to write; - for standard output')
   .option('--vip <name>', "only this VIP's packets")
   .option('--drop <reason>', 'only packets dropped for this reason, or for "any"')
-  .option('--host', "also the frames that are left to the host's kernel")
+  .option('--passed', "also the frames that are left to the host's kernel")
   .option('--count <frames>', 'stop after this many (default: 100)')
   .option('--duration <time>', 'stop after this long (default: 30s)')
   .option('--snap-length <bytes>', 'keep at most this much of a frame (default: all)');

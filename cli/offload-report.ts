@@ -1,6 +1,6 @@
 // An offload plan as text.
 import { oneLine } from '../core/config/wording.ts';
-import { TABLES } from '../plugins/offload/plan/model.ts';
+import { TABLES } from '../plugins/offload/eligibility.ts';
 import type { OffloadPlan, SoftwareLoad, VipPlan } from '../plugins/offload/plan/plan.ts';
 import { formatRate } from '../plugins/offload/plan/rates.ts';
 import { columns, plural } from './columns.ts';

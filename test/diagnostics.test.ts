@@ -191,8 +191,8 @@ test('probe says which VIPs answer, which do not, and which it cannot tell', asy
     { probe: 'http', status: 'up', milliseconds: expect.any(Number) },
     { probe: 'tcp', status: 'up' },
     { probe: 'udp', status: 'up' },
-    { status: 'not-probed', reason: expect.stringContaining('silence from UDP') },
-    { status: 'not-probed', reason: expect.stringContaining('prefix group') },
+    { status: 'skipped', reason: expect.stringContaining('silence from UDP') },
+    { status: 'skipped', reason: expect.stringContaining('prefix group') },
   ]);
   expect(broken).toMatchObject({
     status: 1,

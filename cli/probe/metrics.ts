@@ -34,9 +34,9 @@ export function metricsOf(results: readonly Result[], finishedAt: number): strin
       const found = value(result);
       return found === undefined ? [] : [[labelsOf(result), found]];
     });
-  const success = samples(({ status }) => (status === 'not-probed' ? undefined : Number(status === 'up')));
+  const success = samples(({ status }) => (status === 'skipped' ? undefined : Number(status === 'up')));
   const duration = samples(({ milliseconds }) => milliseconds && Math.round(1000 * milliseconds) / 1e6);
-  const skipped = samples(({ status }) => (status === 'not-probed' ? 1 : undefined));
+  const skipped = samples(({ status }) => (status === 'skipped' ? 1 : undefined));
   return [
     gauge('maglev_probe_success', 'Whether the VIP answered.', success),
     gauge('maglev_probe_duration_seconds', 'How long the answer took.', duration),

@@ -10,7 +10,7 @@ export interface Result {
   readonly port: number | undefined;
   /** The type of the check. */
   readonly probe?: string;
-  readonly status: 'up' | 'down' | 'not-probed';
+  readonly status: 'up' | 'down' | 'skipped';
   /** From the first packet to the whole answer. */
   readonly milliseconds?: number;
   readonly reason?: string;
@@ -34,13 +34,13 @@ function attempt({ address, port, check }: Probe, timeout: number): Promise<Outc
 async function resultOf(planned: Probe | Unprobed, timeout: number): Promise<Result> {
   const { vip, protocol, port } = planned;
   const service = { vip, address: planned.address?.text, protocol, port };
-  if ('why' in planned) return { ...service, status: 'not-probed', reason: planned.why };
+  if ('why' in planned) return { ...service, status: 'skipped', reason: planned.why };
   const start = performance.now();
   const { passed, reason } = await attempt(planned, timeout);
   const probe = planned.check.type.name;
   if (passed)
     return { ...service, probe, status: 'up', milliseconds: Number((performance.now() - start).toFixed(3)) };
-  return { ...service, probe, status: passed === false ? 'down' : 'not-probed', reason };
+  return { ...service, probe, status: passed === false ? 'down' : 'skipped', reason };
 }
 
 export async function runRound(plan: readonly (Probe | Unprobed)[], timeout: number): Promise<Result[]> {

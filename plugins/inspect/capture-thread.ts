@@ -19,7 +19,7 @@ export interface Order {
   /** For each thread: a drop reason or `ANY_DROP`. Unset for any verdict. */
   readonly reasons: readonly number[] | undefined;
   /** Whether to keep frames that are left to the host's kernel. */
-  readonly host: boolean;
+  readonly passed: boolean;
 }
 
 export function captureFrames(pipeline: Pipeline, memory: Int32Array): void {
@@ -35,7 +35,7 @@ export function captureFrames(pipeline: Pipeline, memory: Int32Array): void {
 
   function matches(vip: number, verdict: number): boolean {
     // The thread that gets the frame reports it.
-    if (verdict === Verdict.handedOver || (verdict === Verdict.passed && !order.host)) return false;
+    if (verdict === Verdict.handedOver || (verdict === Verdict.passed && !order.passed)) return false;
     if (order.vip !== NONE && vip !== order.vip) return false;
     const reason = order.reasons?.[thread];
     return reason === undefined || (verdict > 0 && (reason === ANY_DROP || reason === verdict));

@@ -2,20 +2,25 @@
 import type { Writable } from 'node:stream';
 import { setImmediate, setTimeout } from 'node:timers/promises';
 import { type Controller, NONE, schemas, UserError, z } from '../../core/index.ts';
-import { type AdminRoute, HttpError } from '../admin/index.ts';
+import { type AdminRoute, HttpError, parametersOf } from '../admin/index.ts';
 import { ANY_DROP, LONGEST_FRAME, type Order } from './capture-thread.ts';
 import { describeJourney, type Names } from './journey.ts';
-import { parameter } from './parameter.ts';
 import { closingBlock, openingBlocks, packetBlock } from './pcapng.ts';
 import { keptBytes, RecordRing, Word } from './record.ts';
 
 export const captureSchema = z.strictObject({
-  vip: schemas.name.optional(),
-  drop: schemas.name.optional(),
-  host: schemas.boolean.default(false),
-  count: schemas.integer(1, 1_000_000).default(100),
-  duration: schemas.duration.refine((ms) => ms > 0 && ms <= 3_600_000, 'use 1ms to 1h').prefault('30s'),
-  snapLength: schemas.integer(14, LONGEST_FRAME).default(LONGEST_FRAME),
+  vip: schemas.name.optional().describe('Only the packets of this VIP'),
+  drop: schemas.name.optional().describe('Only packets dropped for this reason, or for `any`'),
+  passed: schemas.boolean.default(false).describe("Also the frames that are left to the host's kernel"),
+  count: schemas.integer(1, 1_000_000).default(100).describe('Stop after this many: 100 by default'),
+  duration: schemas.duration
+    .refine((ms) => ms > 0 && ms <= 3_600_000, 'use 1ms to 1h')
+    .prefault('30s')
+    .describe('Stop after this long: 30s by default'),
+  snapLength: schemas
+    .integer(14, LONGEST_FRAME)
+    .default(LONGEST_FRAME)
+    .describe('Keep at most this many bytes of a frame'),
 });
 type Wanted = z.output<typeof captureSchema>;
 
@@ -40,8 +45,8 @@ export class Capturer {
 
   /** Calls `open` once the request is known to be good, and writes to its stream until a bound is reached. */
   async run(wanted: Wanted, open: () => Writable, signal: AbortSignal): Promise<void> {
-    const { snapLength, host } = wanted;
-    const filter = { vip: this.vipId(wanted.vip), reasons: this.reasonsFor(wanted.drop), host };
+    const { snapLength, passed } = wanted;
+    const filter = { vip: this.vipId(wanted.vip), reasons: this.reasonsFor(wanted.drop), passed };
     if (this.isBusy) throw new HttpError(409, 'another capture is running. Wait for it, or stop it');
     const order: Order = { tag: ++this.captures, snapLength, ...filter };
     const before = this.missed();
@@ -137,14 +142,7 @@ export function captureRoute(capturer: Capturer): AdminRoute {
     token: true,
     openapi: {
       summary: 'Frames as they are received, each with its verdict as a comment',
-      parameters: [
-        parameter('vip', 'string', 'Only the packets of this VIP'),
-        parameter('drop', 'string', 'Only packets dropped for this reason, or for `any`'),
-        parameter('host', 'boolean', "Also the frames that are left to the host's kernel"),
-        parameter('count', 'integer', 'Stop after this many: 100 by default'),
-        parameter('duration', 'string', 'Stop after this long: 30s by default'),
-        parameter('snapLength', 'integer', 'Keep at most this many bytes of a frame'),
-      ],
+      parameters: parametersOf(captureSchema),
       responses: {
         200: { description: 'A pcapng stream.', content: { [type]: {} } },
         409: { description: 'Another capture is running.' },

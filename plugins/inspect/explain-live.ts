@@ -7,13 +7,12 @@ import {
   type Generation,
   type PlannedVip,
 } from '../../core/index.ts';
-import { type AdminRoute, HttpError } from '../admin/index.ts';
+import { type AdminRoute, HttpError, parametersOf, ready } from '../admin/index.ts';
 import { flowTables, type TrackedFlow } from '../conntrack/index.ts';
 import { FOREIGN, matcherOf, serviceOf } from '../vip-match/index.ts';
 import { type Explanation, explanationOf, type Hashed, hashOf } from './explanation.ts';
 import { type FiveTuple, flowSchema, PROTOCOL_NUMBERS } from './flow.ts';
 import type { Journey, Names, Tap } from './journey.ts';
-import { parameter } from './parameter.ts';
 
 const TAPS = {
   match: { plugin: 'vip-match', hook: 'classify', name: 'vip-match' },
@@ -86,7 +85,7 @@ class LiveExplainer {
     const tracked = entry && {
       backend: entry.backend && names.backend(vip.config, entry.backend),
       state: entry.state,
-      expiresIn: entry.expiresIn,
+      expiresInSeconds: entry.expiresIn,
       thread: entry.thread,
     };
     return explanationOf(flow, vip.config, {
@@ -149,13 +148,7 @@ export function explainRoute(controller: Controller, names: Names): AdminRoute {
     openapi: {
       summary: 'Which VIP and backend a flow gets now, and why',
       description: 'It sends no traffic. With the token, it also shows and follows the tracked flow.',
-      parameters: [
-        parameter('from', 'string', "The client's address", true),
-        parameter('sourcePort', 'integer', "The client's port: 40000 by default"),
-        parameter('to', 'string', "The VIP's address", true),
-        parameter('port', 'integer', "The VIP's port", true),
-        parameter('protocol', 'string', 'tcp (the default), udp or sctp'),
-      ],
+      parameters: parametersOf(flowSchema),
       responses: {
         200: {
           description:
@@ -168,8 +161,7 @@ export function explainRoute(controller: Controller, names: Names): AdminRoute {
     },
     handle(request) {
       const flow = request.query(flowSchema);
-      if (!names.build) throw new HttpError(503, 'the balancer is starting. Try again');
-      return new LiveExplainer(controller, names, names.build, flow).explain(request.authorized);
+      return new LiveExplainer(controller, names, ready(names.build), flow).explain(request.authorized);
     },
   };
 }

@@ -27,7 +27,7 @@ export interface Tracked {
   /** Unset if it has left the config. */
   readonly backend?: Destination;
   readonly state: string;
-  readonly expiresIn: number;
+  readonly expiresInSeconds: number;
   readonly thread: number;
 }
 
@@ -98,7 +98,7 @@ function describeHash({ fields, seed, value, slot, tableSize, backend }: Hashed)
 function describeTracked(tracked: Tracked | null): string {
   if (!tracked) return 'no entry, so this would be a new flow';
   const backend = tracked.backend ? describeBackend(tracked.backend) : 'a backend that cannot serve';
-  return `on ${backend}, ${tracked.state}, on thread ${tracked.thread}, for ${tracked.expiresIn} s more`;
+  return `on ${backend}, ${tracked.state}, on thread ${tracked.thread}, for ${tracked.expiresInSeconds} s more`;
 }
 
 export function explanationOf(flow: FiveTuple, vip: Vip | undefined, findings: Findings): Explanation {

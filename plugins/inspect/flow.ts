@@ -11,11 +11,13 @@ export const DEFAULT_SOURCE_PORT = 40_000;
 
 export const flowSchema = z
   .strictObject({
-    from: schemas.address,
-    sourcePort: schemas.port.default(DEFAULT_SOURCE_PORT),
-    to: schemas.address,
-    port: schemas.port,
-    protocol: schemas.oneOf(['tcp', 'udp', 'sctp']).default('tcp'),
+    from: schemas.address.describe("The client's address"),
+    sourcePort: schemas.port
+      .default(DEFAULT_SOURCE_PORT)
+      .describe(`The client's port: ${DEFAULT_SOURCE_PORT} by default`),
+    to: schemas.address.describe("The VIP's address"),
+    port: schemas.port.describe("The VIP's port"),
+    protocol: schemas.oneOf(['tcp', 'udp', 'sctp']).default('tcp').describe('tcp (the default), udp or sctp'),
   })
   .refine(({ from, to }) => from.family === to.family, {
     path: ['from'],

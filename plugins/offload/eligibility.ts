@@ -29,6 +29,7 @@ export interface Entries {
   readonly tunnel: number;
 }
 
+export const TABLES = ['host', 'ecmp', 'tunnel'] as const;
 export const DEFAULT_TABLES: Entries = { host: 16_384, ecmp: 4096, tunnel: 512 };
 /** The switch's hash action picks among at most this many. */
 export const MOST_SLOTS = 65_536;

@@ -2,10 +2,9 @@
 // that its own flows agree with. The one that holds the lease changes rules and routes.
 import { type Address, type Log, messageOf } from '../../core/index.ts';
 import { type Holding, type Program, Refusal, type SwitchDriver, type SwitchState } from './driver.ts';
-import type { Entries } from './eligibility.ts';
+import { type Entries, TABLES } from './eligibility.ts';
 import type { Options, SwitchOptions } from './options.ts';
 
-const TABLE_NAMES = ['host', 'ecmp', 'tunnel'] as const;
 const UNKNOWN: SwitchState = { lease: 'free', holdings: new Map(), votes: [] };
 
 export interface Assigned {
@@ -33,7 +32,7 @@ export interface Surroundings {
 }
 
 function isIntact(holding: Holding | undefined, { entries }: Program): boolean {
-  return holding?.whole === true && TABLE_NAMES.every((name) => holding.entries[name] === entries[name]);
+  return holding?.whole === true && TABLES.every((name) => holding.entries[name] === entries[name]);
 }
 
 export class Keeper {
@@ -65,8 +64,7 @@ export class Keeper {
 
   get used(): Entries {
     const used = { host: 0, ecmp: 0, tunnel: 0 };
-    for (const { entries } of this.holdings.values())
-      for (const name of TABLE_NAMES) used[name] += entries[name];
+    for (const { entries } of this.holdings.values()) for (const name of TABLES) used[name] += entries[name];
     return used;
   }
 
@@ -185,7 +183,7 @@ export class Keeper {
       return 'its old rules have not yet left the switch';
     }
     const { used, options } = this;
-    const full = TABLE_NAMES.find((name) => used[name] + program.entries[name] > options.tables[name]);
+    const full = TABLES.find((name) => used[name] + program.entries[name] > options.tables[name]);
     if (!full) return undefined;
     const free = Math.max(0, options.tables[full] - used[full]);
     return `the switch's ${full} table is full: it needs ${program.entries[full]} entries, and ${free} are free`;

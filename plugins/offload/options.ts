@@ -1,13 +1,9 @@
 import { schemas, z } from '../../core/index.ts';
-import { peerSchema } from '../bgp/index.ts';
+import { durationIn, peerSchema } from '../bgp/index.ts';
 import { DEFAULT_TABLES } from './eligibility.ts';
 
 const MOST_SWITCHES = 1024;
 const MOST_ENTRIES = 2 ** 24;
-
-function durationIn(least: number, most: number, range: string) {
-  return schemas.duration.refine((ms) => ms >= least && ms <= most, `must be from ${range}`);
-}
 
 const switchSchema = z.strictObject({
   name: schemas.name,

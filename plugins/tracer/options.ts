@@ -1,5 +1,4 @@
-import { readFileSync } from 'node:fs';
-import { schemas, UserError, z } from '../../core/index.ts';
+import { readNamedFile, schemas, UserError, z } from '../../core/index.ts';
 import { MOST_A_SECOND } from './spotter.ts';
 
 const KEY_VARIABLE = 'MAGLEV_TRACE_KEY';
@@ -28,16 +27,9 @@ export const optionsSchema = z
 export type TracerOptions = z.output<typeof optionsSchema>;
 
 function readKeyFile(file: string): string {
-  try {
-    const saved = readFileSync(file);
-    // Windows editors save UTF-16, and `trim` takes a byte-order mark away too.
-    return saved.toString(saved[0] === 0xff ? 'utf16le' : 'utf8');
-  } catch (error) {
-    const { code } = error as NodeJS.ErrnoException;
-    throw new UserError(
-      `cannot read the key file ${JSON.stringify(file)} (${code}). Check its path and mode`,
-    );
-  }
+  const saved = readNamedFile(file, 'key file');
+  // Windows editors save UTF-16, and `trim` takes a byte-order mark away too.
+  return saved.toString(saved[0] === 0xff ? 'utf16le' : 'utf8');
 }
 
 /** The key in the options, in their file, or else in the environment. */

@@ -2,7 +2,6 @@
 import type { Prefix } from '../../../core/index.ts';
 import type { Entries } from '../eligibility.ts';
 
-export const TABLES = ['host', 'ecmp', 'tunnel'] as const;
 /** Of a switch that only forwards. */
 export const NO_TABLES: Entries = { host: 0, ecmp: 0, tunnel: 0 };
 /** The part of a link that a plan may fill. The rest absorbs moves and failures. */

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
 import { fatTree, seeded, skewedVips } from '../../../bench/offload-cases.ts';
 import { firstFit, optimum } from '../../../bench/offload-rivals.ts';
-import { DEFAULT_TABLES } from '../eligibility.ts';
-import { NO_TABLES, SOFTWARE, spreadOf, TABLES } from './model.ts';
+import { DEFAULT_TABLES, TABLES } from '../eligibility.ts';
+import { NO_TABLES, SOFTWARE, spreadOf } from './model.ts';
 import { Paths } from './paths.ts';
 import { heaviestFirst, place } from './place.ts';
 import { FULL, Usage } from './usage.ts';

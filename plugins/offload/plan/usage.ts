@@ -1,6 +1,6 @@
 // How full each table and link is. A utilisation of 1 is a full table, or a link at LINK_SHARE.
-import type { Entries } from '../eligibility.ts';
-import { type Demand, LINK_SHARE, TABLES, type Topology } from './model.ts';
+import { type Entries, TABLES } from '../eligibility.ts';
+import { type Demand, LINK_SHARE, type Topology } from './model.ts';
 import { Paths } from './paths.ts';
 
 /** Utilisations this close are equal: sums of rates carry rounding errors. */
