@@ -112,6 +112,11 @@ export class LabBalancer {
     this.child?.kill(signal);
   }
 
+  /** Stops reading the log, as a stalled reader does, or goes on. */
+  blockLog(isBlocked: boolean): void {
+    this.child?.stderr?.[isBlocked ? 'pause' : 'resume']();
+  }
+
   /**
    * Waits for an entry with this `msg`, or one that passes the test, and throws if the balancer ends first.
    * To wait for a new one, set `from` to `logs.length` as it was before the cause.

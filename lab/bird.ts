@@ -3,10 +3,10 @@ import { writeFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { type Address, type Prefix, parsePrefix, prefixContains } from '../core/address.ts';
 import type { LabBalancer } from './balancer.ts';
-import type { LabCluster } from './lab.ts';
 import type { Host, Network } from './namespace.ts';
 import { BALANCER_ASN, type BfdTimers, ROUTER_ASN } from './peering.ts';
 import { FAMILIES, sampleAddress } from './plan.ts';
+import type { LabCluster } from './site.ts';
 
 const DEFAULT_BFD: BfdTimers = { interval: 200, multiplier: 3 };
 /** Milliseconds to wait for a balancer's routes. A VIP whose checks fail in the lab never gets one. */
@@ -51,9 +51,15 @@ export async function startBird(network: Network, router: Host, all: readonly La
     return bfd ? [{ ...cluster, bfd }] : [];
   });
   if (clusters.length === 0) return;
-  const [config, socket] = ['conf', 'ctl'].map((ending) => `${network.scratch}/bird.${ending}`);
+  const [config, socket, pid] = ['conf', 'ctl', 'pid'].map((ending) => `${network.scratch}/bird.${ending}`);
   writeFileSync(network.outside(config), configOf(clusters));
-  await router.exec(['bird', '-c', config, '-s', socket]);
+  await router.exec(['bird', '-c', config, '-s', socket, '-P', pid]);
+}
+
+/** Resolves when BIRD has ended. After `KILL`, its routes stay in the kernel until it starts again. */
+export async function stopBird(network: Network, router: Host, signal: 'TERM' | 'KILL'): Promise<void> {
+  const end = `kill -${signal} $pid; while kill -0 $pid; do sleep 0.02; done`;
+  await router.exec(['sh', '-ec', `read pid < ${network.scratch}/bird.pid; ${end}`]);
 }
 
 interface KernelRoute {
@@ -70,11 +76,10 @@ export async function readRoutes(router: Host): Promise<(to: Address, via: LabBa
   const byGateway = new Map<string | undefined, Prefix[]>();
   for (const route of listed.filter(({ dst }) => dst !== 'default')) {
     for (const { gateway } of route.nexthops ?? [route]) {
-      if (gateway)
-        byGateway
-          .set(gateway, byGateway.get(gateway) ?? [])
-          .get(gateway)
-          ?.push(parsePrefix(route.dst));
+      if (!gateway) continue;
+      const prefixes = byGateway.get(gateway) ?? [];
+      prefixes.push(parsePrefix(route.dst));
+      byGateway.set(gateway, prefixes);
     }
   }
   return (to, via) =>

@@ -13,10 +13,10 @@ import { offload } from '../plugins/offload/index.ts';
 import { type Options, type SwitchOptions, sourcesOf } from '../plugins/offload/options.ts';
 import { bfdOf } from './bird.ts';
 import { exitStatus, type Host, quote } from './host.ts';
-import type { LabCluster } from './lab.ts';
 import { type Changes, type Network, requireTools } from './namespace.ts';
 import { BALANCER_ASN, ROUTER_ASN } from './peering.ts';
 import { type Dual, FAMILIES, hostPrefix, unique } from './plan.ts';
+import type { LabCluster } from './site.ts';
 
 const MAX_SWITCHES = 16;
 /** Among the hosts of a cluster's network, counted as balancers are. */

@@ -1,7 +1,6 @@
 // 1,000 connections keep exchanging data through a cluster behind BIRD. Each test goes on from the last.
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import type { Census } from '../lab/agent/crowd.ts';
-import { type Crowd, openCrowd } from '../lab/crowd.ts';
+import { type Census, type Crowd, openCrowd } from '../lab/crowd.ts';
 import { type Lab, startLab } from '../lab/lab.ts';
 import { until } from './lab-support.ts';
 import {

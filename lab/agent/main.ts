@@ -2,7 +2,7 @@
 import type { Server } from 'node:net';
 import { messageOf } from '../../core/errors.ts';
 import { enterNetwork } from '../setns.ts';
-import { type CrowdRequest, crowd } from './crowd.ts';
+import { callRoll, changeCrowd, type FlowSetup } from './crowd.ts';
 import { relay } from './relay.ts';
 import type * as backend from './serve.ts';
 import { type SurveyRequest, survey } from './survey.ts';
@@ -11,7 +11,8 @@ export type AgentRequest =
   | ({ readonly kind: 'serve'; readonly namespaceFile: string } & backend.ServeRequest)
   | { readonly kind: 'stop'; readonly namespaceFile: string }
   | ({ readonly kind: 'survey' } & SurveyRequest)
-  | ({ readonly kind: 'crowd' } & CrowdRequest)
+  | { readonly kind: 'crowd'; readonly open: readonly FlowSetup[]; readonly close: readonly number[] }
+  | { readonly kind: 'roll' }
   | { readonly kind: 'relay'; readonly address: string; readonly port: number };
 
 export interface AgentReply {
@@ -37,7 +38,9 @@ async function handle(request: AgentRequest, server: Server): Promise<unknown> {
     case 'survey':
       return survey(request);
     case 'crowd':
-      return crowd(request);
+      return changeCrowd(request.open, request.close);
+    case 'roll':
+      return callRoll();
     case 'relay':
       return relay(server, request.address, request.port);
   }
