@@ -1,6 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { definePlugin, z } from '../core/index.ts';
+import { defineKey, definePlugin, z } from '../core/index.ts';
 import { checkTypes, defineCheckType, health } from '../plugins/index.ts';
 import { tcp, udp } from '../testing/packets.ts';
 import { A, B, C, later, startBackends, startBalancer, until, VIP, WWW } from './health-support.ts';
@@ -152,6 +152,65 @@ test('with every backend down, a VIP drops unless it fails open', async () => {
   await serves(lb, B);
 });
 
+test.each([false, true])(
+  'backends that were all down come back together, with failOpen %s',
+  async (failOpen) => {
+    const backends = await startBackends({ [A]: 500, [B]: 500, [C]: 500 });
+    const lb = await startBalancer(config([backends.check()], [A, B, C], { failOpen }));
+    await until(() => expect(lb.status.vip('www')).toBe(failOpen ? 'failing-open' : 'down'));
+    const [from, slow] = [lb.commits.length - 1, later()];
+    backends.answers[B] = slow.answer;
+    await until(() => expect(backends.servers[1].open.size).toBe(1));
+    backends.answers[A] = 200;
+    await until(() => expect(lb.status.backend(A).up).toBe(true));
+    await backends.rounds(5);
+    slow.give(200);
+    await serves(lb, A, B);
+    expect(lb.history(from)).toEqual([failOpen ? `${A},${B},${C}` : '', `${A},${B}`]);
+  },
+);
+
+test('a flow that a plugin placed outside the VIP leaves its backend when that fails, though another VIP lists it', async () => {
+  const backends = await startBackends();
+  const checks = [backends.check()];
+  const placer = definePlugin({
+    name: 'placer',
+    control({ hooks }) {
+      hooks.plan.tap('placer', (plan) => void plan.pool('next'));
+      hooks.build.tap('placer', (build) => {
+        build.set(
+          chosen,
+          build.pool('next').members.map(({ address }) => build.backendId(address)),
+        );
+      });
+    },
+    forward(pipeline) {
+      pipeline.hooks.select.tap('placer', (batch) => {
+        for (const id of pipeline.generation.get(chosen)) batch.select(0, id);
+      });
+    },
+  });
+  const chosen = defineKey('chosen');
+  const lb = await startBalancer({
+    pools: {
+      web: { backends: [A] },
+      next: { backends: [B], checks },
+      strict: { backends: [B], checks: [backends.check({ path: '/strict' })] },
+    },
+    vips: { www: WWW, other: { ...WWW, port: 81, pools: ['strict'] } },
+    plugins: [placer()],
+  });
+  await until(() => expect(lb.commits.at(-1).pool('next').members).toHaveLength(1));
+  const frame = udp({ from: '192.0.2.1', to: VIP, port: 80 });
+  expect(lb.send(frame)).toBe(B);
+  backends.answers[B] = (path) => (path === '/strict' ? 500 : 200);
+  await until(() => expect(lb.status.vip('other')).toBe('down'));
+  expect(lb.send(frame)).toBe(B);
+  backends.answers[B] = 500;
+  await until(() => expect(lb.commits.at(-1).pool('next').members).toEqual([]));
+  expect(lb.send(frame)).toBe(A);
+});
+
 test('a backend that accepts and never answers goes down, and sockets stay bounded', async () => {
   const never = later().answer;
   const backends = await startBackends({ [A]: never, [B]: never, [C]: never });
@@ -203,6 +262,23 @@ describe('a reload', () => {
     slow.give(500);
     await backends.rounds(4, C);
     expect(lb.history()).toEqual(['', `${A},${B}`]);
+  });
+
+  test.each([
+    ['removes', []],
+    ['drains', [{ address: A, weight: 0 }]],
+  ])('that %s every backend keeps them serving until the new ones have results', async (_, old) => {
+    const slow = later();
+    const backends = await startBackends({ [C]: slow.answer });
+    const lb = await startBalancer(config([backends.check()], [A]));
+    await serves(lb, A);
+    await lb.reload(config([backends.check()], [...old, B, C]));
+    await backends.rounds(5, B);
+    expect(lb.send(tcp({ from: '192.0.2.1', to: VIP }))).toBe(A);
+    slow.give(200);
+    const after = [...old.map(() => A), B, C];
+    await serves(lb, ...after);
+    expect(lb.history()).toEqual(['', A, after.join()]);
   });
 
   test('that changes a check leaves each backend as it was until the new one has a result', async () => {

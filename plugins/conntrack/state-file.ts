@@ -14,6 +14,10 @@ const CLOCK_SLACK = 60_000;
 /** After the taps that ask for backends of their own. */
 const LATE = 1000;
 
+function since(began: number): number {
+  return Math.round(performance.now() - began);
+}
+
 /** Finds the saved backends in a generation. A VIP that is pending has not yet been given its own. */
 async function idsIn(build: Build, saved: readonly Address[]): Promise<Int32Array> {
   const members = new Set<string>();
@@ -47,17 +51,17 @@ export function keepState(
   let backends: readonly Address[] = [];
 
   async function load(): Promise<void> {
-    const now = Date.now();
+    const began = performance.now();
     const bytes = await readIfPresent(file, MOST_BYTES);
     if (!bytes) return log.info('there is no state file yet', { file });
     const saved = decodeState(bytes);
-    const age = now - saved.savedAt;
+    const age = Date.now() - saved.savedAt;
     if (age < -CLOCK_SLACK) throw new UserError('it is dated in the future. Check the clock');
     const downtime = Math.max(0, Math.round(age / 1000));
     if (age > maxAge) throw new UserError(`it is stale: ${downtime} s old, which is past stateMaxAge`);
     restored = restoreSnapshot(saved, downtime, tables[0].ipv4.secret, controller.allocate);
     backends = saved.backends;
-    log.info('restored flows', { file, flows: restored.flows, downtime, milliseconds: Date.now() - now });
+    log.info('restored flows', { file, flows: restored.flows, downtime, milliseconds: since(began) });
   }
 
   /** Stamps wrap, so flows that are long over would look alive again. */
@@ -66,6 +70,7 @@ export function keepState(
   }
 
   async function save(): Promise<void> {
+    const began = performance.now();
     forgetIfOver();
     const { addressOf } = controller;
     const sources: Source[] = tables.map((each) => ({ ...each, now: each.seconds[0], addressOf }));
@@ -74,7 +79,7 @@ export function keepState(
     const { leftOut, ...saved } = takeSnapshot(sources, Date.now());
     await replaceFile(file, encodeState(saved));
     const flows = saved.ipv4.length / entryWordsOf(4) + saved.ipv6.length / entryWordsOf(6);
-    log.info('saved flows', { file, flows, milliseconds: Date.now() - saved.savedAt });
+    log.info('saved flows', { file, flows, milliseconds: since(began) });
     if (leftOut > 0) log.warn(`${leftOut} flows did not fit in the state file`, { file });
   }
 

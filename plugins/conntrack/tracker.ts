@@ -1,5 +1,6 @@
 // The packet thread's half: looks flows up before a backend is chosen, and records the choice after.
 import { Flag, type Generation, IpProtocol, NONE, type Pipeline, Stage, Standing } from '../../core/index.ts';
+import { failedBackends } from '../health/index.ts';
 import {
   hasExpired,
   isSyn,
@@ -86,12 +87,17 @@ export function track(
     return table.find(hash, source, destination, 4 * i, portsOf(i), protocol[i]);
   }
 
+  function hasFailed(generation: Generation, identity: number): boolean {
+    return generation.get(failedBackends)?.[generation.backendOf(identity)] === 1;
+  }
+
   /** The backend that an entry gives packet `i`, or `NONE` if a new one must be chosen. */
   function trackedBackend(generation: Generation, i: number, stamp: number, word: number): number {
     if (hasExpired(stamp, clock.seconds)) return NONE;
     const identity = word & ~OUTSIDER;
     const standing = generation.standing(vip[i], identity);
-    if (standing === Standing.absent && (word & OUTSIDER) === 0) return NONE;
+    if (standing === Standing.absent && ((word & OUTSIDER) === 0 || hasFailed(generation, identity)))
+      return NONE;
     // A SYN starts a new connection if the old one has ended, or its backend is drained. A stray one cannot
     // change the entry, so it goes where the rest of its connection will.
     const mayStartAnew = isSyn(tcpFlags[i]) && (flags[i] & (Flag.stray | Flag.trial)) !== Flag.stray;

@@ -3,6 +3,7 @@ import type { Build, Config, Controller, Plan } from '../../core/index.ts';
 import { checkTypes } from './check-type.ts';
 import { CheckReader } from './checks.ts';
 import { dns } from './dns.ts';
+import { publishFailed } from './failed.ts';
 import { http, https } from './http.ts';
 import { Monitor } from './monitor.ts';
 import { type Decisions, noDecisions, Planner } from './planner.ts';
@@ -57,13 +58,15 @@ function watchBackends(
     passageFor: (target) => tunnel.passageFor(target),
     onOutcome(probe, outcome, changed) {
       status.record(probe, outcome, changed);
-      if (!changed) return;
-      gathering ??= setTimeout(() => {
-        gathering = undefined;
-        controller.rebuild();
-      }, gatherMilliseconds(monitor.probes.size));
+      if (changed || serving.decisions.isWaiting) rebuildSoon();
     },
   });
+  function rebuildSoon(): void {
+    gathering ??= setTimeout(() => {
+      gathering = undefined;
+      controller.rebuild();
+    }, gatherMilliseconds(monitor.probes.size));
+  }
 
   let serving: { decisions: Decisions; workload: Workload } = {
     decisions: noDecisions(),
@@ -72,11 +75,13 @@ function watchBackends(
   // Generations are made one at a time. One that is refused never gets past here.
   let proposed = serving;
   hooks.plan.tapPromise(LATE, async (plan) => {
-    const isUp = (key: string): boolean | undefined => monitor.probes.get(key)?.up;
-    const decisions = await new Planner(plan, targetsOf(plan.config), serving.decisions, isUp).decide();
+    const decisions = await new Planner(plan, targetsOf(plan.config), serving.decisions, monitor).decide();
     proposed = { decisions, workload: await workloadFor(plan, decisions.coverages, serving.workload) };
   });
   hooks.build.tap('health', (build: Build) => tunnel.prepare(build, proposed.workload.vips));
+  hooks.build.tapPromise({ ...LATE, name: 'health-failed' }, (build) =>
+    publishFailed(build, proposed.decisions.down),
+  );
   // First, so that no other plugin's failing tap keeps it from running, and others read the new status.
   hooks.commit.tap({ name: 'health', stage: -1000 }, (build) => {
     tunnel.commit(build);
@@ -86,6 +91,7 @@ function watchBackends(
     }
     status.setVips(proposed.decisions.vips);
     serving = proposed;
+    if (serving.decisions.isWaiting && controller.forwarding) rebuildSoon();
   });
 
   let hasStarted = false;

@@ -10,6 +10,7 @@ export {
   checkTypes,
   defineCheckType,
 } from './check-type.ts';
+export { failedBackends } from './failed.ts';
 export { type BackendHealth, type CheckHealth, type HealthStatus, healthStatus } from './status.ts';
 
 /** Checks backends, and keeps flows from those that fail. */

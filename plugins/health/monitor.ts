@@ -35,7 +35,7 @@ export class Monitor {
 
   constructor(private readonly host: MonitorHost) {
     this.scheduler = new Scheduler({
-      now: () => this.time + Math.min(performance.now() - this.tickedAt, LONGEST_STEP),
+      now: () => this.now(),
       random: Math.random,
       concurrency: () => {
         this.allowance ??= socketAllowance();
@@ -46,6 +46,11 @@ export class Monitor {
 
   get probes(): ReadonlyMap<string, Probe<Target>> {
     return this.scheduler.probes;
+  }
+
+  /** The clock of the probes' times. */
+  now(): number {
+    return this.time + Math.min(performance.now() - this.tickedAt, LONGEST_STEP);
   }
 
   setTargets(targets: ReadonlyMap<string, Target>): void {

@@ -21,6 +21,10 @@ export interface Probe<Target extends Timed> {
   /** Results in a row that disagree with `up`. */
   streak: number;
   startedAt: number;
+  /** When `up` last changed, when its latest failed run began, and when the first pass after that ended. */
+  changedAt: number;
+  failedAt: number;
+  passingSince: number;
   /** The tick of its next start, or of its deadline while it runs. */
   tick: number;
 }
@@ -67,7 +71,8 @@ export class Scheduler<Target extends Timed> {
         known.target = target;
         continue;
       }
-      const probe = { target, up: undefined, streak: 0, startedAt: 0, tick: 0 };
+      const times = { startedAt: 0, changedAt: 0, failedAt: 0, passingSince: 0 };
+      const probe = { target, up: undefined, streak: 0, tick: 0, ...times };
       this.probes.set(key, probe);
       this.unproven.add(probe);
     }
@@ -122,9 +127,12 @@ export class Scheduler<Target extends Timed> {
       probe.startedAt + interval + (isFirst ? interval * (random - 0.5) : jitter * (2 * random - 1)),
     );
 
+    if (!passed) probe.failedAt = probe.startedAt;
+    else if (!probe.up && probe.streak === 0) probe.passingSince = this.surroundings.now();
     probe.streak = passed === probe.up ? 0 : probe.streak + 1;
     if (!isFirst && probe.streak < (passed ? rise : fall)) return false;
     probe.up = passed;
+    probe.changedAt = this.surroundings.now();
     probe.streak = 0;
     return true;
   }
