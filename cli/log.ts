@@ -1,3 +1,4 @@
+import { accessSync, constants } from 'node:fs';
 import pino from 'pino';
 import { type Log, logTo } from '../core/log.ts';
 
@@ -6,7 +7,7 @@ const LEVELS = ['debug', 'info', 'warn', 'error'];
 const MOST_WAITING = 2 ** 20;
 const FLUSH_MILLISECONDS = 1000;
 
-interface Pipe {
+interface Stream {
   readonly _handle?: { setBlocking?(blocking: boolean): void };
 }
 
@@ -17,9 +18,20 @@ function forPeople(line: string): string {
   return `${text.replace(/\p{Cc}/gu, (character) => JSON.stringify(character).slice(1, -1))}\n`;
 }
 
+/** Node opens a terminal anew if it may. If not, it would spin on one that is paused and does not block. */
+function canUnblock(): boolean {
+  try {
+    if (process.stderr.isTTY) accessSync('/proc/self/fd/2', constants.R_OK | constants.W_OK);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
 /** Writes to standard error. A reader that stalls or goes costs lines, and never the balancer. */
 function createWriter(onResume: (lost: number) => void): (line: string) => void {
   const { stderr } = process;
+  const handle = canUnblock() ? (stderr as Stream)._handle : undefined;
   let lost = 0;
   stderr.on('error', () => {});
   stderr.on('drain', () => {
@@ -32,8 +44,8 @@ function createWriter(onResume: (lost: number) => void): (line: string) => void 
       lost++;
       return;
     }
-    // Any process that shares the pipe can make it block, and starting esbuild for a reload does.
-    if (!stderr.isTTY) (stderr as Pipe)._handle?.setBlocking?.(false);
+    // Any process that shares the pipe or terminal can make it block, and starting esbuild for a reload does.
+    handle?.setBlocking?.(false);
     stderr.write(stderr.isTTY ? forPeople(line) : line);
   };
 }

@@ -22,9 +22,20 @@ function scriptOf({ before = '', control = '', ...more }) {
     export default { ...${JSON.stringify(config)}, plugins: [mine()] };`;
 }
 
-function launch(control) {
+/** Each runs the rest of its command line with another standard error. */
+const LOG_TO = {
+  'is a paused terminal': [
+    'python3',
+    '-c',
+    'import os, sys; reader, terminal = os.openpty(); os.set_inheritable(reader, True); os.dup2(terminal, 2); os.execv(sys.argv[1], sys.argv[1:])',
+  ],
+  'is a full disk': ['sh', '-c', 'exec "$@" 2> /dev/full', 'sh'],
+};
+
+function launch(control, wrapper = []) {
   const { folder, path } = scratch({ 'config.ts': scriptOf({ control }) });
-  const child = spawn(process.execPath, [commandPath, 'run', 'config.ts'], {
+  const [command, ...args] = [...wrapper, process.execPath, commandPath, 'run', 'config.ts'];
+  const child = spawn(command, args, {
     cwd: folder,
     stdio: ['ignore', 'ignore', 'pipe'],
   });
@@ -71,17 +82,20 @@ test('a tap that fails keeps no other from hearing of a commit, a change in forw
   );
 });
 
-test.each(['stalls', 'goes', 'comes back'])(
+test.each(['stalls', 'goes', 'comes back', ...Object.keys(LOG_TO)])(
   "when the log's reader %s, reloads and the stop still work",
   async (what) => {
-    const { child, made, status } = launch(`
+    const { child, made, status } = launch(
+      `
     hooks.start.tap('mine', () => writeFileSync('started', ''));
     hooks.commit.tapPromise('mine', async ({ number }) => {
       if (number === 1) return;
       for (let i = 0; i < 300; i++) log.info('x'.repeat(10_000));
       await setImmediate();
       writeFileSync('reloaded', '');
-    });`);
+    });`,
+      LOG_TO[what],
+    );
     await made('started');
     if (what === 'goes') child.stderr.destroy();
     child.kill('SIGHUP');
