@@ -7,6 +7,8 @@ import type { ControllerHooks } from './api.ts';
 
 /** These tell of what happens whatever a tap does. One that fails is logged, and the others still hear. */
 const NOTICES = ['commit', 'forwarding', 'drain', 'stop'];
+/** Longer than the largest build, or the saving of the largest state file. */
+const PATIENCE_SECONDS = 60;
 
 /** The controller's hooks. What a tap throws is blamed on the plugin that `owner` named when it was added. */
 export function createControllerHooks(owner: () => string, log: Log): ControllerHooks {
@@ -28,10 +30,12 @@ export function createControllerHooks(owner: () => string, log: Log): Controller
         throw new UserError(`its ${name} tap is async, and that hook does not wait. Make it synchronous`);
       }
       const plugin = owner();
-      return guard(tap, isSync, (error) => {
+      const guarded = guard(tap, isSync, (error) => {
         if (!NOTICES.includes(name)) throw pluginFault(plugin, error);
         log.error(pluginFault(plugin, error).message);
       });
+      // A drain is meant to take time, and a second signal ends it.
+      return isSync || name === 'drain' ? guarded : timed(guarded, name, plugin, log);
     };
     hook.intercept({ register });
   }
@@ -54,4 +58,20 @@ function guard(tap: FullTap, isSync: boolean, fail: (error: unknown) => void): F
     type: 'promise',
     fn: async (...args: unknown[]) => Promise.resolve(call(...args)).catch(fail),
   };
+}
+
+/** Names a tap that hangs. Only a stop goes on without it: any other might yet write to memory that is reused. */
+function timed(tap: FullTap, hook: string, plugin: string, log: Log): FullTap {
+  const fn = (...args: unknown[]): Promise<unknown> =>
+    new Promise((resolve, reject) => {
+      const isStop = hook === 'stop';
+      const timer = setTimeout(() => {
+        const outcome = isStop ? 'The stop goes on without it' : 'All that comes after it waits';
+        log.error(`plugin "${plugin}" has been in its ${hook} tap for ${PATIENCE_SECONDS} s. ${outcome}`);
+        if (isStop) resolve(undefined);
+      }, 1000 * PATIENCE_SECONDS);
+      if (!isStop) timer.unref();
+      (tap.fn(...args) as Promise<unknown>).finally(() => clearTimeout(timer)).then(resolve, reject);
+    });
+  return { ...tap, fn };
 }

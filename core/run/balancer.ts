@@ -98,7 +98,11 @@ export class Balancer {
 
   async start(): Promise<void> {
     const { control, port, cpus } = this;
-    await control.start(port.link);
+    const startWatch = setInterval(() => {
+      const hang = this.watchdog.lookAtStart();
+      if (hang) control.threads.fail(hang);
+    }, WATCH_MILLISECONDS);
+    await control.start(port.link).finally(() => clearInterval(startWatch));
     // A plugin that started now would never hear of the drain.
     if (this.ending) return;
     this.watch = setInterval(() => this.look(), WATCH_MILLISECONDS);

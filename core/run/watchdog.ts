@@ -6,15 +6,19 @@ export const WATCH_MILLISECONDS = 100;
 // Silence is counted in looks and not in time, so that a pause of the whole process is not taken for a hang.
 const LOOKS_TO_STALL = 6;
 const LOOKS_TO_HANG = 30;
+/** A thread that starts must first evaluate the config. */
+const LOOKS_TO_START = 300;
 
 /** Watches the packet threads' heartbeats. */
 export class Watchdog {
   private readonly beats: number[];
   private readonly silence: number[];
+  private readonly startSilence: number[];
 
   constructor(private readonly threads: Pick<Threads, 'memory' | 'descriptions'>) {
     this.beats = threads.memory.map(() => 0);
     this.silence = threads.memory.map(() => 0);
+    this.startSilence = threads.memory.map(() => 0);
   }
 
   /** Call it every `WATCH_MILLISECONDS`. A stalled thread may yet come back; a hung one is given up. */
@@ -29,6 +33,20 @@ export class Watchdog {
     const state = longest < LOOKS_TO_HANG ? 'stalled' : 'hung';
     const thread = this.silence.indexOf(longest);
     return { state, error: new UserError(`packet thread ${thread} has ${state} ${this.whereIs(thread)}`) };
+  }
+
+  /** In place of `look` until the first generation serves. A thread that only waits for that is not hung. */
+  lookAtStart(): UserError | undefined {
+    const { memory, descriptions } = this.threads;
+    for (const [thread, { status }] of memory.entries()) {
+      const isReady = descriptions[thread] !== undefined;
+      const isWaiting = isReady && Atomics.load(status, Status.tap) === 0;
+      this.startSilence[thread] = isWaiting ? 0 : this.startSilence[thread] + 1;
+      if (this.startSilence[thread] < LOOKS_TO_START) continue;
+      const where = isReady ? this.whereIs(thread) : "in the config's own code, or in a plugin's forward()";
+      return new UserError(`packet thread ${thread} has hung ${where}`);
+    }
+    return undefined;
   }
 
   private whereIs(thread: number): string {
