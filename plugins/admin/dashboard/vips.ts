@@ -19,10 +19,16 @@ const vipRates = new Rates();
 const backendRates = new Rates();
 const pages: Record<string, number> = { vips: 0, backends: 0 };
 let vips: readonly VipStatus[] = [];
+/** The switch that serves a VIP, by the VIP's name. */
+let switches = new Map<string, string | undefined>();
 let detail: VipDetail | undefined;
 
 function statePill(state: string, title?: string): Element {
   return pill(state, TONES[state] ?? 'warn', title);
+}
+
+function switchPill(name: string | undefined): Child {
+  return name !== undefined && pill(`on ${name}`, 'plugin', 'The rates leave out what this switch serves');
 }
 
 function bar(value: number, max: number, text: string): Child[] {
@@ -75,7 +81,7 @@ function showList(): void {
           title: 'Address',
           cell: ({ address, service }) => [`${address} `, h('span', { class: 'soft' }, service)],
         },
-        { title: 'State', cell: ({ state }) => statePill(state) },
+        { title: 'State', cell: ({ name, state }) => [statePill(state), switchPill(switches.get(name))] },
         {
           title: 'Backends',
           cell: ({ serving, backends }) =>
@@ -153,6 +159,8 @@ function trouble({ state, serving, backends }: VipStatus): number {
 
 export async function showVips(status: Status): Promise<void> {
   vips = status.vips.toSorted((a, b) => trouble(b) - trouble(a));
+  const offloaded = status.offload?.vips.filter(({ state }) => state === 'offloaded');
+  switches = new Map(offloaded?.map((vip) => [vip.name, vip.switch]));
   vipRates.sample(
     status.uptimeSeconds,
     vips.flatMap(({ name, packets, bytes }) => [
