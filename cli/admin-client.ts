@@ -22,7 +22,7 @@ export interface AdminFlags {
   readonly admin?: string;
   readonly token?: string;
   readonly tokenFile?: string;
-  readonly ca?: string;
+  readonly caFile?: string;
   readonly config?: string;
   readonly shard?: string;
 }
@@ -42,7 +42,7 @@ export function withAdminOptions(command: Command, { config = true } = {}): Comm
     .option('--admin <url>', `the admin API (default: $MAGLEV_ADMIN, the config's, or ${DEFAULT_LISTEN})`)
     .option('--token <token>', `its token (default: $${TOKEN_VARIABLE}, or the config's)`)
     .option('--token-file <file>', 'a file that holds the token, which keeps it out of ps')
-    .option('--ca <file>', 'the certificate to trust for https (default: $MAGLEV_ADMIN_CA)');
+    .option('--ca-file <file>', 'the certificate to trust for https (default: $MAGLEV_ADMIN_CA_FILE)');
   if (!config) return command;
   return command
     .option(
@@ -123,7 +123,7 @@ export class AdminClient {
       sent.on('timeout', () => sent.destroy(new Error(`no answer in ${timeout / 1000} s`)));
       sent.on('error', ({ code, message }: NodeJS.ErrnoException) => {
         const advice = /CERT|SIGNATURE/.test(code ?? '')
-          ? 'Give its certificate with --ca, and use a name that is in it'
+          ? 'Give its certificate with --ca-file, and use a name that is in it'
           : 'Is the balancer running, with the admin plugin? --admin names another address';
         reject(new UserError(`cannot reach ${url.origin} (${code ?? message}). ${advice}`));
       });
@@ -174,7 +174,7 @@ export async function adminClient(flags: AdminFlags): Promise<AdminClient> {
   const path = flags.config ?? (address === undefined ? findConfigFile() : undefined);
   const options = path === undefined ? undefined : await optionsInConfig(path, flags.shard);
   const own = options && urlOf(options).replace('//0.0.0.0:', '//127.0.0.1:').replace('//[::]:', '//[::1]:');
-  const ca = flags.ca ?? (process.env.MAGLEV_ADMIN_CA || options?.tls?.certFile);
+  const ca = flags.caFile ?? (process.env.MAGLEV_ADMIN_CA_FILE || options?.tls?.certFile);
   return new AdminClient(
     parseUrl(address ?? own ?? DEFAULT_LISTEN),
     readToken(flags) ?? (options && tokenIfReadable(options)),

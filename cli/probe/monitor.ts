@@ -55,7 +55,7 @@ function tableOf(results: readonly Result[]): string {
   const rows = results.map(
     ({ vip, address = '-', protocol, port = 'all', probe = '-', status, milliseconds, reason }) => {
       const latency = milliseconds === undefined ? '-' : `${milliseconds.toFixed(1)} ms`;
-      const said = `${status.replace('-', ' ')}${reason === undefined ? '' : `: ${reason}`}`;
+      const said = `${status}${reason === undefined ? '' : `: ${reason}`}`;
       return [vip, address, `${protocol} ${port}`, probe, latency, said].map(oneLine);
     },
   );

@@ -135,6 +135,6 @@ test("the commands' client speaks TLS, with a token file as Windows saves it", a
   writeFileSync(tokenFile, `\ufeff${token}\r\n`, 'utf16le');
   const { url } = await start({ tokenFile, tls: { certFile, keyFile } });
   const get = async (flags) => (await adminClient({ admin: url, ...flags })).json('GET', '/');
-  expect(await get({ token, ca: certFile })).toEqual({ authorized: true });
-  await expect(get({})).rejects.toThrow('--ca');
+  expect(await get({ token, caFile: certFile })).toEqual({ authorized: true });
+  await expect(get({})).rejects.toThrow('--ca-file');
 });
