@@ -1,7 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { definePlugin } from '../../core/index.ts';
 import { decode, fragment, icmp, ip, tcp, udp } from '../../testing/index.ts';
-import { fragments } from './index.ts';
 import {
   BACKENDS,
   CLIENT,
@@ -12,7 +11,8 @@ import {
   range,
   useRigs,
   VIP,
-} from './test-support.ts';
+} from './fixtures.ts';
+import { fragments } from './index.ts';
 
 const start = useRigs();
 const ORDERS = ['012', '021', '102', '120', '201', '210'];

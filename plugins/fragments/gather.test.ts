@@ -5,7 +5,6 @@ import { definePlugin } from '../../core/index.ts';
 import { createRig, decode, gre, type Rig } from '../../testing/index.ts';
 import { steering } from '../steering/index.ts';
 import { tunnels } from '../tunnels/index.ts';
-import { fragments } from './index.ts';
 import {
   BACKENDS,
   config,
@@ -15,7 +14,8 @@ import {
   type Family,
   range,
   useRigs,
-} from './test-support.ts';
+} from './fixtures.ts';
+import { fragments } from './index.ts';
 
 const start = useRigs();
 const PEERS = { 4: ['192.0.2.11', '192.0.2.12'], 6: ['2001:db8::11', '2001:db8::12'] };

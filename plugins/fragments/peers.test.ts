@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
+import { config, datagram, destinations, range, useRigs } from './fixtures.ts';
 import { fragments } from './index.ts';
-import { config, datagram, destinations, range, useRigs } from './test-support.ts';
 
 const start = useRigs();
 
