@@ -42,6 +42,7 @@ export { type Flows, flowHash, HashFields, hashBytes } from './flow-hash.ts';
 export type { Batch, Clock, Counter, DropReason, Gauge, Generation, Pipeline } from './forward/api.ts';
 export { onesSum } from './forward/checksum.ts';
 export { Flag, Moment, NO_TUNNEL, NONE, Stage, Standing, Verdict } from './forward/constants.ts';
+export { extensionBytes } from './forward/extensions.ts';
 export {
   EtherType,
   FragmentBits,

@@ -1,6 +1,7 @@
 // What a fragment says about its datagram.
 import {
   type Batch,
+  extensionBytes,
   FragmentBits,
   flowHash,
   HashFields,
@@ -51,7 +52,7 @@ export function tupleHash(batch: Batch, i: number, seed: number): number {
 function findFragmentHeader({ bytes, network }: Batch, i: number): number {
   let at = network[i] + HeaderBytes.ipv6;
   for (let type = bytes[network[i] + Ipv6Field.nextHeader]; type !== IpProtocol.fragment; ) {
-    const length = type === IpProtocol.authentication ? (bytes[at + 1] + 2) * 4 : (bytes[at + 1] + 1) * 8;
+    const length = extensionBytes(bytes, type, at);
     type = bytes[at];
     at += length;
   }

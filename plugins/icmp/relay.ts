@@ -1,5 +1,6 @@
 // Sends an ICMP error to the backend whose packet it quotes.
 import {
+  extensionBytes,
   Flag,
   FragmentBits,
   HeaderBytes,
@@ -41,20 +42,13 @@ export function createRelay(pipeline: Pipeline): (i: number) => void {
     let next = bytes[quote + Ipv6Field.nextHeader];
     let at = quote + HeaderBytes.ipv6;
     for (let count = 0; count <= MAX_EXTENSION_HEADERS && end - at >= PORTS_BYTES; count++) {
-      let headerBytes = (bytes[at + 1] + 1) * 8;
-      if (next === IpProtocol.fragment) {
-        if ((view.getUint16(at + 2) & FragmentBits.ipv6Offset) !== 0) return NONE;
-        headerBytes = HeaderBytes.ipv6Fragment;
-      } else if (next === IpProtocol.authentication) {
-        headerBytes = (bytes[at + 1] + 2) * 4;
-      } else if (
-        next !== IpProtocol.hopByHop &&
-        next !== IpProtocol.routing &&
-        next !== IpProtocol.destinationOptions
-      ) {
+      const headerBytes = extensionBytes(bytes, next, at);
+      if (headerBytes === 0) {
         protocol[i] = next;
         return at;
       }
+      if (next === IpProtocol.fragment && (view.getUint16(at + 2) & FragmentBits.ipv6Offset) !== 0)
+        return NONE;
       next = bytes[at];
       at += headerBytes;
     }
