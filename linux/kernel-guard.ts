@@ -2,35 +2,17 @@
 // interface through a private table of blackhole routes, so the kernel neither forwards nor answers them.
 // The host's own addresses match an earlier rule, and its own packets do not arrive on the interface.
 import { createHash } from 'node:crypto';
-import type { Family, Prefix } from '../core/address.ts';
+import type { Prefix } from '../core/address.ts';
 import { messageOf } from '../core/errors.ts';
 import type { Log } from '../core/log.ts';
 import { localAddresses } from './interfaces.ts';
-import {
-  attribute,
-  dump,
-  familyOf,
-  ignoring,
-  NLM_F_CREATE,
-  NLM_F_EXCL,
-  readAttributes,
-  request,
-} from './netlink.ts';
 import { PrefixMap } from './prefix-map.ts';
-import { addRoute, deleteRoute, OUR_PROTOCOL, RTN_BLACKHOLE, routesInTable } from './routes.ts';
+import { addRoute, deleteRoute, RTN_BLACKHOLE, routesInTable } from './routes.ts';
+import { addRule, deleteRule, ourRules, type Rule } from './rules.ts';
 import { inSlices, type Steps } from './slices.ts';
-import { domainOf, SOCK_DGRAM, Socket } from './socket.ts';
+import { SOCK_DGRAM, Socket } from './socket.ts';
 import { codeOf } from './system.ts';
 
-const RTM_NEWRULE = 32;
-const RTM_DELRULE = 33;
-const RTM_GETRULE = 34;
-const RULE_HEADER = 12;
-const FR_ACT_TO_TBL = 1;
-const FRA_IIFNAME = 3;
-const FRA_PRIORITY = 6;
-const FRA_TABLE = 15;
-const FRA_PROTOCOL = 21;
 const AF_UNIX = 1;
 
 /** After the local table's rule, and before those of VRFs and the main table. */
@@ -57,27 +39,9 @@ function claim(table: number): Claim | undefined {
   }
 }
 
-function describeRule(family: Family, table: number): Buffer[] {
-  return [
-    Buffer.concat([Buffer.of(domainOf(family), 0, 0, 0, 0, 0, 0, FR_ACT_TO_TBL)], RULE_HEADER),
-    attribute(FRA_PRIORITY, PRIORITY),
-    attribute(FRA_TABLE, table),
-    attribute(FRA_PROTOCOL, Uint8Array.of(OUR_PROTOCOL)),
-  ];
-}
-
 /** The rules of every guard, living or dead. */
-function guardRules(): { family: Family; table: number }[] {
-  return [...dump(RTM_GETRULE, Buffer.alloc(RULE_HEADER))].flatMap(({ body }) => {
-    const family = familyOf(body[0]);
-    const attributes = readAttributes(body, RULE_HEADER);
-    const table = attributes.get(FRA_TABLE)?.readUInt32LE() ?? 0;
-    const isOurs =
-      attributes.get(FRA_PROTOCOL)?.[0] === OUR_PROTOCOL &&
-      table >= FIRST_TABLE &&
-      table < FIRST_TABLE + TABLES;
-    return family && isOurs ? [{ family, table }] : [];
-  });
+function guardRules(): Rule[] {
+  return ourRules().filter(({ table }) => table >= FIRST_TABLE && table < FIRST_TABLE + TABLES);
 }
 
 /** Makes the table hold just these prefixes, whatever it holds now. */
@@ -94,9 +58,7 @@ function* fill(table: number, prefixes: readonly Prefix[]): Steps {
 /** The rules go last, since they are how a half-cleared table is found again. */
 function* clear(table: number): Steps {
   yield* fill(table, []);
-  for (const { family } of guardRules().filter((rule) => rule.table === table)) {
-    ignoring(['ENOENT'], () => request(RTM_DELRULE, 0, ...describeRule(family, table)));
-  }
+  for (const rule of guardRules()) if (rule.table === table) deleteRule(rule);
 }
 
 function* clearLeftovers(): Steps {
@@ -165,9 +127,8 @@ export class KernelGuard {
     const { table } = this.#claim;
     const families = new Set(prefixes.map(({ address }) => address.family));
     for (const family of families) {
-      const rule = [...describeRule(family, table), attribute(FRA_IIFNAME, this.interfaceName)];
       try {
-        ignoring(['EEXIST'], () => request(RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL, ...rule));
+        addRule({ family, priority: PRIORITY, table, from: this.interfaceName });
       } catch (error) {
         // The kernel may lack only one family.
         families.delete(family);

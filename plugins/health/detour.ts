@@ -3,24 +3,13 @@
 import { closeSync } from 'node:fs';
 import { type Address, parsePrefix } from '../../core/index.ts';
 import { bringUp, readInterface } from '../../linux/interfaces.ts';
-import { attribute, ignoring, NLM_F_CREATE, NLM_F_EXCL, request } from '../../linux/netlink.ts';
-import { addRoute, OUR_PROTOCOL, RTN_UNICAST } from '../../linux/routes.ts';
-import { domainOf } from '../../linux/socket.ts';
+import { addRoute, RTN_UNICAST } from '../../linux/routes.ts';
+import { addRule, deleteRule, type Rule } from '../../linux/rules.ts';
 import { system, WOULD_BLOCK } from '../../linux/system.ts';
 import { openTun } from '../../linux/tun.ts';
 
 type Family = Address['family'];
 
-const RTM_NEWRULE = 32;
-const RTM_DELRULE = 33;
-const RULE_HEADER = 12;
-const FR_ACT_TO_TBL = 1;
-enum RuleAttribute {
-  priority = 6,
-  mark = 10,
-  table = 15,
-  protocol = 21,
-}
 /** After the local table's rule, and before the main table's. */
 const PRIORITY = 78;
 const DEVICE = 'maglev-check';
@@ -61,15 +50,14 @@ export class Detour {
       table: this.mark,
       index,
     });
-    ignoring(['EEXIST'], () => request(RTM_NEWRULE, NLM_F_CREATE | NLM_F_EXCL, ...this.rule(family)));
+    addRule(this.rule(family));
     this.families.add(family);
   }
 
   close(): void {
     this.unwatch();
     try {
-      for (const family of this.families)
-        ignoring(['ENOENT'], () => request(RTM_DELRULE, 0, ...this.rule(family)));
+      for (const family of this.families) deleteRule(this.rule(family));
     } finally {
       closeSync(this.tun.fd);
     }
@@ -90,13 +78,7 @@ export class Detour {
     this.watcher = undefined;
   }
 
-  private rule(family: Family): Buffer[] {
-    return [
-      Buffer.concat([Buffer.of(domainOf(family), 0, 0, 0, 0, 0, 0, FR_ACT_TO_TBL)], RULE_HEADER),
-      attribute(RuleAttribute.priority, PRIORITY),
-      attribute(RuleAttribute.mark, this.mark),
-      attribute(RuleAttribute.table, this.mark),
-      attribute(RuleAttribute.protocol, Uint8Array.of(OUR_PROTOCOL)),
-    ];
+  private rule(family: Family): Rule {
+    return { family, priority: PRIORITY, table: this.mark, mark: this.mark };
   }
 }
