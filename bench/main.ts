@@ -1,7 +1,7 @@
 import { statSync } from 'node:fs';
 import { cpus as processors } from 'node:os';
 import { join, resolve } from 'node:path';
-import { Command, InvalidArgumentError, Option } from 'commander';
+import { Command, InvalidArgumentError } from 'commander';
 import { UserError } from '../core/errors.ts';
 import { commandPath } from '../core/package-root.ts';
 import { type Forwarder, maglev } from './forwarders.ts';
@@ -9,7 +9,7 @@ import { measure } from './measure.ts';
 import { report } from './report.ts';
 import { Rig } from './rig.ts';
 import { DEFAULT_SCENARIOS, SCENARIOS, type Scenario } from './scenarios.ts';
-import { chooseCpus, scratchFolder } from './session.ts';
+import { chooseCpus, numeric, scratchFolder } from './session.ts';
 import { vpp } from './vpp.ts';
 
 interface Options {
@@ -34,15 +34,6 @@ function addScenarios(names: string, earlier: Scenario[] = []): Scenario[] {
     return found;
   });
   return [...earlier, ...added];
-}
-
-function numeric(flags: string, help: string, least: number, most: number): Option {
-  const whole = Number.isInteger(least);
-  return new Option(flags, help).argParser((text) => {
-    const value = Number(text);
-    if (value >= least && value <= most && (!whole || Number.isInteger(value))) return value;
-    throw new InvalidArgumentError(`Give a ${whole ? 'whole ' : ''}number from ${least} to ${most}.`);
-  });
 }
 
 function build(path: string): Forwarder {

@@ -2,6 +2,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { InvalidArgumentError, Option } from 'commander';
 import { UserError } from '../core/errors.ts';
 import { system } from '../linux/system.ts';
 import type { Cpus } from './rig.ts';
@@ -23,4 +24,14 @@ export function chooseCpus(text?: string): Cpus {
     throw new UserError(`The benchmark needs two different CPUs, and may use: ${allowed.join(', ')}`);
   }
   return { generator: chosen[0], forwarder: chosen[1] };
+}
+
+/** An option that takes a number in a range, and a whole one if `least` is whole. */
+export function numeric(flags: string, help: string, least: number, most: number): Option {
+  const whole = Number.isInteger(least);
+  return new Option(flags, help).argParser((text) => {
+    const value = Number(text);
+    if (value >= least && value <= most && (!whole || Number.isInteger(value))) return value;
+    throw new InvalidArgumentError(`Give a ${whole ? 'whole ' : ''}number from ${least} to ${most}.`);
+  });
 }
