@@ -1,6 +1,5 @@
 // What a cluster loses when its balancers and backends change together, and how fast it drops a failed balancer.
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { columns } from '../cli/columns.ts';
@@ -9,14 +8,14 @@ import type { LabBalancer } from '../lab/balancer.ts';
 import { openCrowd } from '../lab/crowd.ts';
 import { type Lab, startLab } from '../lab/lab.ts';
 import { lookupTable } from '../plugins/maglev/index.ts';
+import { scratchFolder } from './session.ts';
 
 const VIP = '203.0.113.10';
 const CONNECTIONS = 2000;
 const BACKENDS = Array.from({ length: 11 }, (_, i) => `198.51.100.${i + 1}`);
 const TEN = [...Array<number>(10).fill(1), 0];
 
-const folder = mkdtempSync(join(tmpdir(), 'maglev-bench-'));
-const config = join(folder, 'maglev.config.ts');
+const config = join(scratchFolder(), 'maglev.config.ts');
 
 /** Writes the config with these weights, and gives the backend of each slot of its table. */
 async function configure(weights: readonly number[]): Promise<(string | undefined)[]> {
@@ -129,9 +128,5 @@ async function withdrawals(): Promise<string[][]> {
 const { positionals } = parseArgs({ allowPositionals: true });
 const parts = Object.entries({ breaks, withdrawals });
 const chosen = parts.filter(([name]) => positionals.includes(name));
-try {
-  for (const [, measure] of chosen.length > 0 ? chosen : parts)
-    process.stdout.write(`${columns(await measure())}\n`);
-} finally {
-  rmSync(folder, { recursive: true });
-}
+for (const [, measure] of chosen.length > 0 ? chosen : parts)
+  process.stdout.write(`${columns(await measure())}\n`);

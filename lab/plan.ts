@@ -13,7 +13,7 @@ import {
 import type { Config, Vip } from '../core/config/model.ts';
 import { UserError } from '../core/errors.ts';
 
-export const MAX_BACKENDS = 256;
+const MAX_BACKENDS = 256;
 export const MAX_BALANCERS = 16;
 export const FAMILIES: readonly Family[] = [4, 6];
 
