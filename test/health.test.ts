@@ -50,6 +50,18 @@ describe('at the start', () => {
   });
 });
 
+test('checks that fail just after the link returns take no backend down, unless they go on failing', async () => {
+  const backends = await startBackends();
+  const lb = await startBalancer(config([backends.check({ fall: 1 })]));
+  await serves(lb, A, B);
+  lb.control.setForwarding(false);
+  let failures = 3;
+  Object.assign(backends.answers, { [A]: () => (failures-- > 0 ? 500 : 200), [B]: 500 });
+  lb.control.setForwarding(true);
+  await serves(lb, A);
+  expect(lb.history()).toEqual(['', `${A},${B}`, A]);
+});
+
 test('a steady UDP flow moves when its backend goes down, and stays moved', async () => {
   const backends = await startBackends();
   const lb = await startBalancer(config([backends.check()]));

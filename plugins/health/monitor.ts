@@ -60,6 +60,8 @@ export class Monitor {
 
   /** While it is off, nothing is sent and every state stands. */
   setOn(isOn: boolean): void {
+    const hasRun = this.time > 0;
+    if (isOn && !this.isOn && hasRun) this.scheduler.resume();
     this.isOn = isOn;
     if (isOn && this.probes.size > 0) {
       this.timer ??= setInterval(this.tick, TICK_MILLISECONDS);

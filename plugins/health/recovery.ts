@@ -1,6 +1,6 @@
 // When all of a VIP's backends were down, the cause is often the balancer's own path to them. If they came
 // back one by one, the VIP would be announced with the first, and that one would get the others' flows.
-import type { Probe, Timed } from './scheduler.ts';
+import { type Probe, SETTLING_MILLISECONDS, type Timed } from './scheduler.ts';
 
 /** Milliseconds that a backend which is up again waits for the others, at most. */
 const LONGEST_WAIT = 10_000;
@@ -8,7 +8,7 @@ const LONGEST_WAIT = 10_000;
 export type Results = Pick<Probe<Timed>, 'up' | 'changedAt' | 'passingSince' | 'failedAt'>;
 
 /**
- * Whether the backends that are up should wait: another that is down has not failed since they began to pass.
+ * Whether the backends that are up should wait: another that is down has not failed since its path had time to settle.
  * `backends` has the results of each one's checks.
  */
 export function awaitsOthers(backends: readonly (readonly Results[])[], now: number): boolean {
@@ -24,5 +24,5 @@ export function awaitsOthers(backends: readonly (readonly Results[])[], now: num
       passingSince = Math.min(passingSince, Math.max(...checks.map((check) => check.passingSince)));
     }
   }
-  return upAt <= now && now - upAt < LONGEST_WAIT && failedAt < passingSince;
+  return upAt <= now && now - upAt < LONGEST_WAIT && failedAt < passingSince + SETTLING_MILLISECONDS;
 }

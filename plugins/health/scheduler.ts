@@ -38,6 +38,8 @@ export interface Surroundings {
 }
 
 export const TICK_MILLISECONDS = 10;
+/** A path that works again may first need its next hop, for which a kernel asks once a second. */
+export const SETTLING_MILLISECONDS = 2000;
 /** A run that gave no result is tried again this soon. */
 const RETRY_MILLISECONDS = 250;
 
@@ -49,6 +51,7 @@ export class Scheduler<Target extends Timed> {
   private readonly due = new Set<Probe<Target>>();
   private readonly wheel = new Map<number, Set<Probe<Target>>>();
   private tick: number;
+  private settledAt = -Infinity;
 
   constructor(private readonly surroundings: Surroundings) {
     this.tick = Math.floor(surroundings.now() / TICK_MILLISECONDS);
@@ -77,6 +80,11 @@ export class Scheduler<Target extends Timed> {
       this.unproven.add(probe);
     }
     return abandoned;
+  }
+
+  /** This host's link is back. A run that starts before it has settled takes no backend down. */
+  resume(): void {
+    this.settledAt = this.surroundings.now() + SETTLING_MILLISECONDS;
   }
 
   /** Catches up with the clock. Returns the runs that are out of time, each of which needs its `finish`. */
@@ -131,6 +139,7 @@ export class Scheduler<Target extends Timed> {
     else if (!probe.up && probe.streak === 0) probe.passingSince = this.surroundings.now();
     probe.streak = passed === probe.up ? 0 : probe.streak + 1;
     if (!isFirst && probe.streak < (passed ? rise : fall)) return false;
+    if (probe.up && probe.startedAt < this.settledAt) return false;
     probe.up = passed;
     probe.changedAt = this.surroundings.now();
     probe.streak = 0;
