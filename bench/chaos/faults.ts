@@ -16,6 +16,8 @@ export interface Fault {
   readonly name: string;
   /** It cannot strike while etcd is down. */
   readonly needsEtcd?: boolean;
+  /** It starts a process, and is dealt half as often. */
+  readonly isSlow?: boolean;
   /** `victim` is a balancer that no other fault is at work on. */
   run(scene: Scene, meanwhile: Meanwhile, victim: LabBalancer): Promise<void>;
 }
@@ -102,6 +104,7 @@ function badConfigs(): string[] {
 export const FAULTS: readonly Fault[] = [
   {
     name: 'kill -9 a balancer',
+    isSlow: true,
     async run(scene, meanwhile, victim) {
       scene.setAway(victim, true);
       await victim.stop('SIGKILL');
@@ -111,6 +114,7 @@ export const FAULTS: readonly Fault[] = [
   },
   {
     name: 'restart a balancer',
+    isSlow: true,
     async run(scene, meanwhile, victim) {
       const { clockShift } = scene;
       await terminate(scene, victim, /^saved flows$/);
@@ -255,6 +259,7 @@ export const FAULTS: readonly Fault[] = [
   },
   {
     name: "fill a balancer's disk, push, and restart it",
+    isSlow: true,
     needsEtcd: true,
     async run(scene, _, victim) {
       const [filler, from] = [scene.cluster.onDisk(victim, 'filler'), victim.logs.length];

@@ -1,4 +1,4 @@
-// A seeded run: deals faults from a shuffled deck that has each kind once, and at times one during another.
+// A seeded run. It deals faults from shuffled decks, of which the first has each kind once.
 import { messageOf } from '../../core/errors.ts';
 import { BACKENDS, Cluster } from './cluster.ts';
 import { FAULTS, type Fault } from './faults.ts';
@@ -31,8 +31,10 @@ export interface ChaosResult {
 }
 
 function deal(random: Random, count: number): Fault[] {
-  const decks = Array.from({ length: Math.ceil(count / FAULTS.length) }, () => random.shuffled(FAULTS));
-  return decks.flat().slice(0, count);
+  const quick = FAULTS.filter(({ isSlow }) => !isSlow);
+  const dealt: Fault[] = [];
+  while (dealt.length < count) dealt.push(...random.shuffled(FAULTS), ...random.shuffled(quick));
+  return dealt.slice(0, count);
 }
 
 export async function runChaos(options: ChaosOptions): Promise<ChaosResult> {

@@ -36,7 +36,9 @@ interface Transport {
 function openTcp(flow: Flow): Transport {
   const { address, port, sourcePort } = flow.setup;
   let received = '';
+  // Without a keepalive, a connection would not notice a backend that took its request and vanished.
   const socket = connect({ host: address, port, localPort: sourcePort })
+    .setKeepAlive(true, 2 * PAUSE)
     .setEncoding('latin1')
     .on('data', (text: string) => {
       received += text;
