@@ -19,7 +19,9 @@ export function createVerifier(batch: PacketBatch, counters: Counters): (i: numb
     let at = start;
     while (at < end) {
       if ((bytes[at] & MUST_UNDERSTAND) !== 0) return false;
-      at += bytes[at] === PAD_1 ? 1 : 2 + bytes[at + 1];
+      if (bytes[at] === PAD_1) at++;
+      else if (at + 1 === end) return false;
+      else at += 2 + bytes[at + 1];
     }
     return at === end;
   }

@@ -14,9 +14,12 @@ export function takeMessages(pipeline: Pipeline, pings: TokenBucket): void {
   const relay = createRelay(pipeline);
 
   function take(i: number): void {
+    if (network[i] + ipLength[i] - transport[i] < IcmpField.body) {
+      batch.drop(i, badMessage);
+      return;
+    }
     const type = bytes[transport[i] + IcmpField.type];
-    if (network[i] + ipLength[i] - transport[i] < IcmpField.body) batch.drop(i, badMessage);
-    else if (isErrorType(family[i], type)) relay(i);
+    if (isErrorType(family[i], type)) relay(i);
     else if (type === (family[i] === 4 ? Icmp4Type.echo : Icmp6Type.echo)) echo(i);
     else batch.drop(i, otherType);
   }

@@ -62,6 +62,7 @@ export function route(pipeline: Pipeline): void {
 
   /** Sets `serverId` from the QUIC packet between the offsets. Returns false if its ID cannot be decoded. */
   function readServerId(header: number, end: number): boolean {
+    if (header >= end) return false;
     const isLong = (bytes[header] & LONG_HEADER_BIT) !== 0;
     const at = header + (isLong ? LongHeader.id : SHORT_HEADER_ID);
     if (at >= end) return false;
