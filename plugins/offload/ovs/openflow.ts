@@ -188,12 +188,16 @@ function multipart(kind: number, ...parts: readonly Uint8Array[]): Message {
   return { type: Type.multipartRequest, body: join(uint(2, kind), uint(6, 0), ...parts) };
 }
 
+function malformed(): Error {
+  return new Error('it sent a malformed reply');
+}
+
 /** The records of multipart replies, each of which has its length at `lengthAt`. */
 function* recordsOf(replies: readonly Message[], lengthAt: number, least: number): Generator<Buffer> {
   for (const { body } of replies.filter(({ type }) => type === Type.multipartReply)) {
     for (let at = MULTIPART_BYTES, length = 0; at < body.length; at += length) {
       length = at + least <= body.length ? body.readUInt16BE(at + lengthAt) : 0;
-      if (length < least || at + length > body.length) throw new Error('it sent a malformed reply');
+      if (length < least || at + length > body.length) throw malformed();
       yield body.subarray(at, at + length);
     }
   }
@@ -234,8 +238,10 @@ const MATCH_AT = 48;
 export function readRules(replies: readonly Message[]): ListedRule[] {
   return Array.from(recordsOf(replies, 0, MATCH_AT + 8), (record) => {
     const end = MATCH_AT + record.readUInt16BE(MATCH_AT + 2);
+    if (end > record.length) throw malformed();
     const fields = new Map<number, Buffer>();
     for (let at = MATCH_AT + 4; at < end; at += 4 + record[at + 3]) {
+      if (at + 4 > end || at + 4 + record[at + 3] > end) throw malformed();
       fields.set(record.readUInt32BE(at), record.subarray(at + 4, at + 4 + record[at + 3]));
     }
     return {
@@ -257,6 +263,7 @@ const FLOW_MOD_ERRORS: Readonly<Record<number, string>> = {
 };
 
 export function describeError({ body }: Message): string {
+  if (body.length < 4) return malformed().message;
   const [type, code] = [body.readUInt16BE(0), body.readUInt16BE(2)];
   const known = type === FLOW_MOD_FAILED ? FLOW_MOD_ERRORS[code] : undefined;
   return known ?? `the switch answered with OpenFlow error type ${type}, code ${code}`;
