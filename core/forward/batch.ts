@@ -18,6 +18,7 @@ import { HeaderBytes } from './wire.ts';
 const WAITING_ROWS = BATCH_CAPACITY;
 const HELD_ROWS = 2 * BATCH_CAPACITY;
 const ROWS = HELD_ROWS + HOLD_CAPACITY;
+const LONGEST_HEADERS = HeaderBytes.ethernet + HeaderBytes.ipv6 + HeaderBytes.gre;
 
 export class PacketBatch implements Batch, Exchange {
   size = 0;
@@ -27,6 +28,8 @@ export class PacketBatch implements Batch, Exchange {
 
   readonly bytes: Uint8Array;
   readonly view: DataView;
+  /** Headers that start further into a buffer than this could end outside it. */
+  readonly mostHeadroom: number;
 
   private readonly columns: Int32Array[] = [];
   private readonly pluginColumns: Int32Array[] = [];
@@ -63,6 +66,7 @@ export class PacketBatch implements Batch, Exchange {
   private readonly ticketInUse = new Uint8Array(HOLD_CAPACITY);
 
   private readonly counts: Float64Array;
+  private readonly isDropReason: Uint8Array;
   private readonly emitted: Cell;
   private readonly passed: Cell;
   private readonly held: Cell;
@@ -78,7 +82,9 @@ export class PacketBatch implements Batch, Exchange {
     this.bytes = new Uint8Array(pool.memory);
     this.view = new DataView(pool.memory);
     this.room = new Int32Array(threads);
+    this.mostHeadroom = pool.bufferBytes - LONGEST_HEADERS;
     this.counts = counters.values;
+    this.isDropReason = counters.isDropReason;
     this.emitted = counters.cell('core', 'counter', 'emitted', 'Packets that plugins made');
     this.passed = counters.cell('core', 'counter', 'passed', "Packets left to the host's kernel");
     this.held = counters.cell('core', 'gauge', 'held', 'Packets that plugins hold');
@@ -89,6 +95,7 @@ export class PacketBatch implements Batch, Exchange {
   }
 
   flag(i: number, flags: number): void {
+    this.checkIndex(i);
     this.flags[i] |= flags;
     this.seen |= flags;
   }
@@ -102,6 +109,8 @@ export class PacketBatch implements Batch, Exchange {
   }
 
   select(i: number, backend: number): void {
+    this.checkIndex(i);
+    if ((backend | 0) !== backend) throw new TypeError(`${backend} is not a backend's id`);
     if (this.backend[i] === NONE) this.backend[i] = backend;
   }
 
@@ -114,6 +123,7 @@ export class PacketBatch implements Batch, Exchange {
 
   pass(i: number, reason: DropReason): void {
     const { tap } = this;
+    this.checkReason(reason);
     if (!this.hasKernel) {
       this.drop(i, reason);
     } else if (tap !== undefined && !tap.admits(reason)) {
@@ -132,6 +142,7 @@ export class PacketBatch implements Batch, Exchange {
 
   emit(length: number): number {
     const { pool } = this;
+    if (!Number.isInteger(length)) throw new TypeError(`${length} is not a frame's length`);
     const fits = length > 0 && length <= pool.bufferBytes - pool.headroom;
     if (!fits || this.entered === BATCH_CAPACITY) return NONE;
     const buffer = pool.allocate();
@@ -183,6 +194,11 @@ export class PacketBatch implements Batch, Exchange {
     this.room[thread]--;
     this.hand(i, thread);
     return true;
+  }
+
+  checkIndex(i: number): void {
+    if ((i | 0) !== i || i < 0 || i >= this.size)
+      throw new RangeError(`no packet ${i} in a batch of ${this.size}`);
   }
 
   addPluginColumn(): Int32Array {
@@ -252,14 +268,14 @@ export class PacketBatch implements Batch, Exchange {
   }
 
   private checkReason(reason: number): void {
-    if (!(reason > 0 && reason < this.counts.length)) {
+    if (this.isDropReason[reason] !== 1) {
       throw new TypeError('a drop needs a reason from pipeline.dropReason(name)');
     }
   }
 
   /** Returns false if the packet has left already. */
   private remove(i: number, verdict: number): boolean {
-    if (!(i >= 0 && i < this.size)) throw new RangeError(`no packet ${i} in a batch of ${this.size}`);
+    this.checkIndex(i);
     if (this.verdict[i] !== Verdict.live) return false;
     this.verdict[i] = verdict;
     this.removed++;

@@ -30,6 +30,8 @@ export class Cell {
 /** One packet thread's counters. The values are in shared memory, which the controller reads as it likes. */
 export class Counters {
   readonly declared: CounterInfo[] = [];
+  /** By index: 1 for a drop reason. */
+  readonly isDropReason = new Uint8Array(MAX_COUNTERS);
 
   constructor(readonly values: Float64Array) {}
 
@@ -53,6 +55,7 @@ export class Counters {
     const index = this.declared.length + 1;
     if (index === MAX_COUNTERS) throw new UserError(`a packet thread has room for ${index - 1} counters`);
     this.declared.push({ plugin, kind, name, help, index });
+    this.isDropReason[index] = Number(kind === 'drop');
     return index;
   }
 }

@@ -25,6 +25,7 @@ export function createEncapsulator(
 ): Encapsulator {
   const { view, bytes, buffer, offset, length, flags, network, ipLength, family, backend, tunnelBytes } =
     batch;
+  const { mostHeadroom } = batch;
   const noBackend = counters.dropReason('core', 'no-backend', 'No backend can take the flow');
   const noNextHop = counters.dropReason('core', 'no-next-hop', 'No route, or its gateway does not answer');
   const tooBig = counters.dropReason('core', 'too-big', 'Past the MTU once in its tunnel');
@@ -128,7 +129,7 @@ export function createEncapsulator(
     const frame = (at - HeaderBytes.ethernet) | 0;
     const total = (added + ipLength[i]) | 0;
     if (total > mtu) return reject(i, tooBig);
-    if (frame < buffer[i]) return reject(i, noHeadroom);
+    if ((frame - buffer[i]) >>> 0 > mostHeadroom) return reject(i, noHeadroom);
 
     // DSCP and ECN. Copying ECN is the normal mode of RFC 6040.
     const tos = (family[i] === 4 ? bytes[inner + 1] : view.getUint16(inner) >> 4) & 0xff;
@@ -185,12 +186,13 @@ export function createEncapsulator(
   }
 
   function route(i: number): void {
+    batch.checkIndex(i);
     const { routes, mtu } = current.generation;
     const r = findRoute(i, routes);
     const frame = network[i] - HeaderBytes.ethernet;
     if (r === NONE) batch.drop(i, noNextHop);
     else if (ipLength[i] > mtu) batch.drop(i, tooBig);
-    else if (frame < buffer[i]) batch.drop(i, noHeadroom);
+    else if ((frame - buffer[i]) >>> 0 > mostHeadroom) batch.drop(i, noHeadroom);
     else {
       copyThreeWords(frame, routes, r + Route.macs);
       view.setUint16(frame + ETHERNET_TYPE, family[i] === 4 ? EtherType.ipv4 : EtherType.ipv6);

@@ -214,6 +214,10 @@ export class Forwarder {
       taps.checkOpen(what);
       return make();
     };
+    const checked = (read: (i: number) => boolean) => (i: number) => {
+      batch.checkIndex(i);
+      return read(i);
+    };
     const pipeline: Pipeline = {
       hooks: taps.for(plugin),
       batch,
@@ -232,8 +236,8 @@ export class Forwarder {
             pipeline.log.error(`plugin "${plugin}" threw in its observer: ${messageOf(error)}`),
           ),
         ),
-      parse: this.parser.parse,
-      verify: this.verify,
+      parse: checked(this.parser.parse),
+      verify: checked(this.verify),
       innerMtu: this.encapsulator.innerMtu,
       wrap: this.encapsulator.wrap,
       route: this.encapsulator.route,

@@ -16,7 +16,7 @@ export function tagsOf(port: PortConfig | undefined): Uint8Array {
 }
 
 export function createTagger(batch: PacketBatch, counters: Counters, tags: Uint8Array): () => void {
-  const { view, buffer, offset, length } = batch;
+  const { view, buffer, offset, length, mostHeadroom } = batch;
   const noHeadroom = counters.dropReason('core', 'no-headroom');
   const added = tags.length;
   const words = new DataView(tags.buffer, tags.byteOffset);
@@ -27,7 +27,7 @@ export function createTagger(batch: PacketBatch, counters: Counters, tags: Uint8
     for (let i = 0; i < size; i++) {
       const from = offset[i];
       const to = (from - added) | 0;
-      if (to < buffer[i]) {
+      if ((to - buffer[i]) >>> 0 > mostHeadroom) {
         batch.drop(i, noHeadroom);
         continue;
       }

@@ -5,6 +5,7 @@ import { BURST, Handed, Header, RING_CAPACITY } from '../forward/exchange.ts';
 import { Forwarder } from '../forward/forwarder.ts';
 import type { FromThread } from '../forward/messages.ts';
 import { tagsOf } from '../forward/vlan.ts';
+import { HeaderBytes } from '../forward/wire.ts';
 import { MemoryPool } from './memory-pool.ts';
 
 export interface Arrival {
@@ -149,7 +150,7 @@ export class Simulation<Input extends Arrival = Arrival> {
     ];
     header.fill(0);
     for (let i = 0; i < toSend; i++) {
-      const isValid = this.pool.holds(buffer[i], offset[i], length[i]);
+      const isValid = length[i] >= HeaderBytes.ethernet && this.pool.holds(buffer[i], offset[i], length[i]);
       if (isValid)
         this.output(this.pool.bytes.subarray(offset[i], offset[i] + length[i]), this.origins.get(buffer[i]));
       header[isValid ? Header.sent : Header.invalid]++;
@@ -157,12 +158,18 @@ export class Simulation<Input extends Arrival = Arrival> {
     }
     for (let i = 0; i < toFree; i++) this.free(freed[i]);
     for (let at = 0; at < toHandOver * Handed.words; at += Handed.words) {
-      this.rings[handed[at + Handed.thread]].push({
+      const packet = {
         buffer: handed[at + Handed.buffer],
         offset: handed[at + Handed.offset],
         length: handed[at + Handed.length],
         flags: handed[at + Handed.flags],
-      });
+      };
+      if (this.pool.holds(packet.buffer, packet.offset, packet.length)) {
+        this.rings[handed[at + Handed.thread]].push(packet);
+      } else {
+        header[Header.invalid]++;
+        this.free(packet.buffer);
+      }
     }
     forwarder.count();
     header.fill(0);
