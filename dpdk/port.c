@@ -4,10 +4,17 @@
 #include <rte_dev.h>
 #include <rte_errno.h>
 #include <rte_ethdev.h>
+#include <rte_malloc.h>
 #include <rte_ring_elem.h>
 #include <stdio.h>
 #include <sys/eventfd.h>
 #include <time.h>
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#else
+#define ASAN_POISON_MEMORY_REGION(start, bytes)
+#endif
 
 #define DESCRIPTORS 1024
 #define POOL_CACHE 512
@@ -29,19 +36,53 @@ static void widen_range(struct rte_mempool *pool, void *range, struct rte_mempoo
   if (index == 0 || start + chunk->len > ends[1]) ends[1] = start + chunk->len;
 }
 
+// An odd count of cache lines spreads the frames over the cache's sets, and leaves a gap after each buffer.
+static size_t buffer_stride(void) { return ((port.buffer_bytes / RTE_CACHE_LINE_SIZE + 1) | 1) * RTE_CACHE_LINE_SIZE; }
+
+// No buffer starts at 0, which is what JavaScript makes of a value that is not a number.
+static size_t buffer_offset(unsigned index) { return (index + 1) * buffer_stride(); }
+
+static void point_at_buffer(struct rte_mempool *pool, void *unused, void *object, unsigned index) {
+  (void)pool, (void)unused;
+  struct rte_mbuf *packet = object;
+  packet->buf_addr = port.memory + buffer_offset(index);
+  port.packets[buffer_offset(index) >> BUFFER_SHIFT] = packet;
+  packet->buf_len = port.buffer_bytes;
+  packet->data_off = RTE_PKTMBUF_HEADROOM;
+  ASAN_POISON_MEMORY_REGION((uint8_t *)packet->buf_addr + packet->buf_len, buffer_stride() - packet->buf_len);
+}
+
+// Keeps the buffers apart from their mbufs, so that no stray write from JavaScript can reach a pointer.
+// Only our own sockets get such a pool: some of DPDK's drivers find a buffer by its mbuf's address.
+static bool add_separate_buffers(unsigned count) {
+  port.memory_bytes = buffer_offset(count);
+  port.packets = calloc((port.memory_bytes >> BUFFER_SHIFT) + 1, sizeof *port.packets);
+  if (!port.packets || !(port.memory = rte_malloc("buffers", port.memory_bytes, 0))) return false;
+  // The pages are taken now, and not under load.
+  memset(port.memory, 0, port.memory_bytes);
+  rte_mempool_obj_iter(port.pool, point_at_buffer, NULL);
+  return true;
+}
+
 static struct failure create_pool(const struct port_options *options, int node) {
   const char *step = "make the packet pool";
+  bool is_separate = port.driver != DRIVER_DEVICE;
   // Without huge pages no device reads the pool, so a buffer may cross a page.
   unsigned flags = rte_eal_has_hugepages() ? 0 : RTE_MEMPOOL_F_NO_IOVA_CONTIG;
-  port.pool = rte_mempool_create("packets", options->buffers, sizeof(struct rte_mbuf) + options->buffer_bytes,
-                                 POOL_CACHE, sizeof(struct rte_pktmbuf_pool_private), rte_pktmbuf_pool_init, NULL,
+  unsigned object_bytes = sizeof(struct rte_mbuf) + (is_separate ? 0 : port.buffer_bytes);
+  port.pool = rte_mempool_create("packets", options->buffers, object_bytes, POOL_CACHE,
+                                 sizeof(struct rte_pktmbuf_pool_private), rte_pktmbuf_pool_init, NULL,
                                  rte_pktmbuf_init, NULL, node, flags);
   if (!port.pool) return (struct failure){step, rte_errno};
 
-  uint8_t *ends[2];
-  rte_mempool_mem_iter(port.pool, widen_range, ends);
-  port.memory = ends[0];
-  port.memory_bytes = ends[1] - ends[0];
+  if (is_separate) {
+    if (!add_separate_buffers(options->buffers)) return (struct failure){step, ENOMEM};
+  } else {
+    uint8_t *ends[2];
+    rte_mempool_mem_iter(port.pool, widen_range, ends);
+    port.memory = ends[0];
+    port.memory_bytes = ends[1] - ends[0];
+  }
   return port.memory_bytes > INT32_MAX ? (struct failure){step, ERANGE} : success;
 }
 

@@ -13,6 +13,8 @@
 #define MAX_THREADS 64
 #define RING_CAPACITY 1024
 #define MAX_VDEVS 9
+// Buffers start more than 1 << BUFFER_SHIFT bytes apart, so this shift of an offset indexes a table of them.
+#define BUFFER_SHIFT 11
 
 // dpdk/addon.ts has the same numbers.
 enum driver { DRIVER_DEVICE, DRIVER_PACKET, DRIVER_XDP };
@@ -52,6 +54,8 @@ struct port {
   // One range that covers every buffer of the pool. JavaScript sees it as an ArrayBuffer.
   uint8_t *memory;
   size_t memory_bytes;
+  // The mbuf of each buffer. NULL where each mbuf lies in `memory`, right before its buffer.
+  struct rte_mbuf **packets;
 
   enum driver driver;
   uint16_t device;

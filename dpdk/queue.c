@@ -9,8 +9,6 @@
 #include <sys/prctl.h>
 #include <sys/socket.h>
 
-// Buffers start more than 1 << LENT_SHIFT bytes apart, so each has its own entry in `lent`.
-#define LENT_SHIFT 11
 #define SEND_ATTEMPTS 4
 
 // An idle thread polls for SPIN, then sleeps. A device that cannot wake it is polled after an eighth of
@@ -24,27 +22,30 @@
 #define TAP_BURST 16
 
 static inline int32_t lend(struct queue *q, struct rte_mbuf *packet) {
-  int32_t buffer = (uint8_t *)(packet + 1) - port.memory;
-  q->lent[buffer >> LENT_SHIFT] = buffer;
+  int32_t buffer = (uint8_t *)packet->buf_addr - port.memory;
+  q->lent[buffer >> BUFFER_SHIFT] = buffer;
   return buffer;
 }
 
-static inline struct rte_mbuf *packet_at(int32_t buffer) { return (struct rte_mbuf *)(port.memory + buffer) - 1; }
+static inline struct rte_mbuf *packet_at(int32_t buffer) {
+  return port.packets ? port.packets[buffer >> BUFFER_SHIFT] : (struct rte_mbuf *)(port.memory + buffer) - 1;
+}
 
 static inline struct rte_mbuf *take_back(struct queue *q, uint32_t buffer) {
-  if (unlikely(buffer == 0 || buffer >= port.memory_bytes || q->lent[buffer >> LENT_SHIFT] != (int32_t)buffer)) {
+  if (unlikely(buffer == 0 || buffer >= port.memory_bytes || q->lent[buffer >> BUFFER_SHIFT] != (int32_t)buffer)) {
     q->header->invalid++;
     return NULL;
   }
-  q->lent[buffer >> LENT_SHIFT] = 0;
+  q->lent[buffer >> BUFFER_SHIFT] = 0;
   return packet_at(buffer);
 }
 
-static inline struct rte_mbuf *take_frame(struct queue *q, uint32_t buffer, uint32_t offset, uint32_t length) {
+static inline struct rte_mbuf *take_frame(struct queue *q, uint32_t buffer, uint32_t offset, uint32_t length,
+                                          uint32_t least) {
   struct rte_mbuf *packet = take_back(q, buffer);
   if (unlikely(!packet)) return NULL;
   uint32_t headroom = offset - buffer;
-  if (unlikely((uint64_t)headroom + length > port.buffer_bytes)) {
+  if (unlikely((uint64_t)headroom + length > port.buffer_bytes || length < least)) {
     q->header->invalid++;
     rte_pktmbuf_free(packet);
     return NULL;
@@ -88,7 +89,8 @@ static void send_batch(struct queue *q, unsigned rows) {
   struct rte_mbuf *packets[BATCH_CAPACITY];
   unsigned count = 0;
   for (unsigned i = 0; i < rows; i++) {
-    packets[count] = take_frame(q, q->buffer[i], q->offset[i], q->length[i]);
+    // A driver may take it for granted that a frame has its Ethernet header.
+    packets[count] = take_frame(q, q->buffer[i], q->offset[i], q->length[i], RTE_ETHER_HDR_LEN);
     count += packets[count] != NULL;
   }
   if (q->thread < port.queues) {
@@ -108,7 +110,7 @@ static void hand_over(struct queue *q, unsigned count) {
   uint64_t targets = 0;
   for (unsigned i = 0; i < count; i++) {
     struct handover *entry = &q->handed[i];
-    struct rte_mbuf *packet = take_frame(q, entry->packet.buffer, entry->packet.offset, entry->packet.length);
+    struct rte_mbuf *packet = take_frame(q, entry->packet.buffer, entry->packet.offset, entry->packet.length, 0);
     if (packet && entry->thread < port.threads && entry->thread != q->thread) {
       targets |= 1ull << entry->thread;
       continue;
@@ -267,7 +269,7 @@ int queue_attach(struct queue *q) {
   prctl(PR_SET_TIMERSLACK, 1000);
   q->exchanged_at = monotonic_nanoseconds();
   q->reads_tap = q->thread == 0 && port.tap.fd >= 0;
-  q->lent = calloc((port.memory_bytes >> LENT_SHIFT) + 1, sizeof *q->lent);
+  q->lent = calloc((port.memory_bytes >> BUFFER_SHIFT) + 1, sizeof *q->lent);
   return q->lent ? 0 : ENOMEM;
 }
 
