@@ -9,6 +9,7 @@ import { decode } from '../testing/decode.ts';
 import { tcp, udp } from '../testing/packets.ts';
 import { scratchFolder } from '../testing/scratch.ts';
 import { tsharkFields } from '../testing/tshark.ts';
+import { parts } from './fixtures.ts';
 import { CaptureFault } from './format.ts';
 import { readCapture } from './index.ts';
 import { CaptureParser } from './parser.ts';
@@ -20,38 +21,6 @@ const v6 = udp({ from: '2001:db8:c::7', to: '2001:db8:f::10', payload: 3 });
 const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');
 const joined = (...parts) => Buffer.concat(parts);
 
-/** Builders of both formats' parts, in one byte order. */
-function parts(order) {
-  const integer = (length) => (value) => {
-    const bytes = hex(
-      BigInt.asUintN(8 * length, BigInt(value))
-        .toString(16)
-        .padStart(2 * length, '0'),
-    );
-    return order === 'little' ? bytes.reverse() : bytes;
-  };
-  const [u16, u32, u64] = [2, 4, 8].map(integer);
-  const pad = (bytes) => Buffer.concat([bytes], (bytes.length + 3) & ~3);
-  const block = (type, ...body) => {
-    const length = u32(12 + pad(joined(...body)).length);
-    return joined(u32(type), length, pad(joined(...body)), length);
-  };
-  const rest = (ticks, frame) => [...[ticks >> 32n, ticks, frame.length, frame.length].map(u32), pad(frame)];
-  return {
-    u32,
-    u64,
-    block,
-    header: (link = 1, magic = 0xa1b2c3d4) =>
-      joined(u32(magic), u16(2), u16(4), u64(0), u32(65535), u32(link)),
-    record: (frame, seconds = 0, fraction = 0, original = frame.length) =>
-      joined(...[seconds, fraction, frame.length, original].map(u32), frame),
-    section: () => block(0x0a0d0d0a, u32(0x1a2b3c4d), u16(1), u16(0), u64(-1)),
-    link: (type, ...options) => block(1, u16(type), u16(0), u32(0), ...options),
-    option: (code, value) => joined(u16(code), u16(value.length), pad(value)),
-    packet: (index, ticks, frame, ...options) => block(6, u32(index), ...rest(ticks, frame), ...options),
-    oldPacket: (index, ticks, frame) => block(2, u16(index), u16(9), ...rest(ticks, frame)),
-  };
-}
 const { header, record, section, link, packet, block, u32 } = parts('little');
 
 async function readPath(from) {

@@ -25,11 +25,15 @@ async function* chunksOf(path: string, progress: { bytesRead: number }): AsyncGe
   }
 }
 
-async function* recordsOf(name: string, chunks: AsyncIterable<Buffer>): AsyncGenerator<CaptureRecord[]> {
+/** The packets in a capture's bytes, which may be gzipped. A fault in them is a `UserError`. */
+export async function* recordsOf(
+  name: string,
+  chunks: AsyncIterable<Buffer>,
+): AsyncGenerator<CaptureRecord[]> {
   const parser = new CaptureParser();
   const records: CaptureRecord[] = [];
   try {
-    for await (const chunk of chunks) {
+    for await (const chunk of gunzipIfNeeded(chunks)) {
       parser.push(chunk, records);
       if (records.length > 0) yield records.splice(0);
     }
@@ -53,7 +57,7 @@ export async function readCapture(path: string): Promise<Capture> {
   const status = statusOf(path);
   const progress = { size: status?.isFile() ? Number(status.size) : undefined, bytesRead: 0 };
   const name = isStandardInput(path) ? 'Standard input' : path;
-  const rest = recordsOf(name, gunzipIfNeeded(chunksOf(path, progress)));
+  const rest = recordsOf(name, chunksOf(path, progress));
   const first = await rest.next();
   const close = async (): Promise<void> => void (await rest.return(undefined));
   return Object.assign(progress, {
