@@ -13,7 +13,7 @@ export const VIP_PORT = 53;
 /** By the number of VIPs: the first prime with 100 slots for each backend. */
 const SHARED_TABLE_SIZES: Readonly<Record<number, number>> = { 1000: 1_000_003, 10000: 10_000_019 };
 
-export function vipAddress(index: number): string {
+function vipAddress(index: number): string {
   return `198.18.${index >> 8}.${index & 255}`;
 }
 

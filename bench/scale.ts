@@ -12,15 +12,7 @@ import { columns } from '../cli/columns.ts';
 import { commandPath } from '../core/package-root.ts';
 import { createNetwork, type Host, type Network } from '../lab/namespace.ts';
 import type { Status } from '../plugins/admin/status-schema.ts';
-import {
-  BACKENDS_A_VIP,
-  BALANCER,
-  ROUTER,
-  type Shape,
-  scaleConfig,
-  VIP_PORT,
-  vipAddress,
-} from './scale-config.ts';
+import { BACKENDS_A_VIP, BALANCER, ROUTER, type Shape, scaleConfig, VIP_PORT } from './scale-config.ts';
 import { scratchFolder } from './session.ts';
 
 const SIZES = [1000, 10_000];
@@ -70,7 +62,7 @@ const METER = `
 
 /** Sends one datagram to each address on standard input, slowly enough for any ring. */
 const SENDER = `
-  const socket = require('node:dgram').createSocket('udp4');
+  const socket = require('node:dgram').createSocket('udp4').on('error', () => {});
   const addresses = require('node:fs').readFileSync(0, 'utf8').split(' ');
   const timer = setInterval(() => {
     if (addresses.length === 0) return clearInterval(timer), socket.close();
@@ -160,12 +152,17 @@ async function measure(
     return host.exec(['curl', ...flags, '-X', method, url], { timeout: PATIENCE_MILLISECONDS });
   };
   const status = async (): Promise<Status> => JSON.parse(await call('GET', '/api/status'));
-  const addresses = Array.from({ length: shape.vips }, (_, i) => vipAddress(i));
-  const serveAll = async (packets: number): Promise<void> => {
-    await router.exec([process.execPath, '-e', SENDER], { input: addresses.join(' ') });
-    await until('every VIP has forwarded', async () =>
-      (await status()).vips.every((vip) => vip.packets === packets),
-    );
+  // A loaded machine may lose some datagrams, so those are sent again.
+  const serveAll = async (): Promise<void> => {
+    const before = (await status()).vips;
+    await until('every VIP has forwarded', async () => {
+      const { vips } = await status();
+      const idle = vips
+        .filter(({ packets }, i) => packets === before[i].packets)
+        .map(({ address }) => address);
+      if (idle.length > 0) await router.exec([process.execPath, '-e', SENDER], { input: idle.join(' ') });
+      return idle.length === 0;
+    });
   };
 
   write(0);
@@ -181,22 +178,20 @@ async function measure(
     await call(method, path);
     costs.set(name, await balancer.costSoFar());
   };
-  await serveAll(1);
+  await serveAll();
   await step('status', 'GET', '/api/status');
   await step('/metrics', 'GET', '/metrics');
   write(1);
   await step('reload, one weight', 'POST', '/api/reload');
   write(shape.vips);
   await step('reload, every table', 'POST', '/api/reload');
-  await serveAll(2);
+  await serveAll();
   const [peer] = (await status()).bgp ?? [];
-  if (
-    /(BGP session|BFD) is down/.test(balancer.log) ||
-    peer.state !== 'established' ||
-    peer.bfd !== 'up' ||
-    peer.routes !== shape.vips
-  )
-    throw new Error(`the BGP session did not hold: ${JSON.stringify(peer)}\n${balancer.log}`);
+  const losses = balancer.log.split('\n').filter((line) => /(BGP session|BFD) is down/.test(line));
+  if (losses.length > 0 || peer.bfd !== 'up' || peer.routes !== shape.vips) {
+    console.log(`MISSED: BGP did not hold at ${shape.vips} VIPs. ${losses[0] ?? JSON.stringify(peer)}`);
+    process.exitCode = 1;
+  }
   return costs;
 }
 
@@ -239,4 +234,5 @@ for (const shared of [true, false]) {
   const rows = [...small].map(([step, cost]) => compare(step, cost, large.get(step) as Cost));
   console.log(`\n${columns([heading, ...rows]).trimEnd()}`);
 }
-console.log('\nEvery VIP forwarded before and after the reloads, and BGP and BFD stayed up.');
+if (!process.exitCode)
+  console.log('\nEvery VIP forwarded before and after the reloads, and BGP and BFD stayed up.');

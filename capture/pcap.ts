@@ -23,6 +23,9 @@ class Pcap implements Format {
     if (!this.link) return FILE_HEADER;
     const captured = view.getUint32(at + 8, this.littleEndian);
     checkPacketLength(captured);
+    // A crash can leave zeros at the end, and a few megabytes of gzip can hold gigabytes of them.
+    if (captured === 0 && view.getBigUint64(at) === 0n && view.getUint32(at + 12) === 0)
+      throw damaged('it has only zeros where a packet should start');
     return RECORD_HEADER + captured;
   }
 

@@ -22,7 +22,7 @@ async function change(backend: string, flags: Flags): Promise<Changed> {
 export const drainCommand: Command = withAdminOptions(new Command('drain'))
   .summary('give a backend no new flows, or restore it')
   .description(
-    'Gives a backend no new flows on one balancer. Its open flows go on. This lasts across reloads, until --restore or a restart.',
+    'Give a backend no new flows on one balancer. Its open flows go on. This lasts across reloads, until --restore or a restart.',
   )
   .argument('<backend>', 'its name or address')
   .option('--restore', 'undo the drain')

@@ -117,7 +117,7 @@ export async function runLab({ configPath, shard, balancers, command = [] }: Run
 export const labCommand: Command = new Command('lab')
   .summary('try a config on a private network')
   .description(
-    'Builds a private network of client, router, balancer and backend hosts around a config. It needs no root and has no route out.',
+    'Build a private network of client, router, balancer and backend hosts around a config. It needs no root and has no route out.',
   )
   .usage('[options] [config] [-- command...]')
   .addArgument(configArgument())

@@ -23,10 +23,20 @@ import { statusCommand } from './status.ts';
 import { tableCommand } from './table.ts';
 import { traceCommand } from './trace.ts';
 
+/** Marks the flags that must be given, and follows a mistake with the command's usage. */
+function explainUsage(command: Command, words = command.name()): void {
+  const required = command.options.filter(({ mandatory }) => mandatory);
+  for (const option of required) option.description += ' (required)';
+  const config = command.options.some(({ long }) => long === '--config') ? ['[--config <file>]'] : [];
+  command.usage([...required.map(({ flags }) => flags), ...config, command.usage()].join(' '));
+  command.showHelpAfterError(`Usage: ${words} ${command.usage()}\nAdd --help for more.`);
+  for (const inner of command.commands) explainUsage(inner, `${words} ${inner.name()}`);
+}
+
 const program = new Command('maglev')
   .description('The Maglev network load balancer as a programmable pipeline.')
   .version(version)
-  .showHelpAfterError('Add --help for usage.');
+  .addHelpText('after', '\nTo begin:\n  maglev init\n  maglev lab');
 
 const commands = [
   initCommand,
@@ -50,7 +60,8 @@ const commands = [
   buildCommand,
   testCommand,
 ];
-for (const command of commands) program.addCommand(command.copyInheritedSettings(program));
+for (const command of commands) program.addCommand(command);
+explainUsage(program);
 
 // A reader such as `head` may leave early.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {

@@ -23,7 +23,6 @@ const planCommand = new Command('plan')
   .option('--fresh', "give the config's present assignment no preference")
   .addOption(shardOption())
   .addOption(jsonOption())
-  .showHelpAfterError('Add --help for usage.')
   .action(printPlan);
 
 withAdminOptions(planCommand, { config: false })

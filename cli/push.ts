@@ -71,7 +71,7 @@ async function pushToBalancer(path: string | undefined, flags: Flags): Promise<A
 export const pushCommand: Command = withAdminOptions(new Command('push'), { config: false })
   .summary("validate a config, and write it to a fleet's key in etcd")
   .description(
-    "Validates a config, and writes its pools, VIPs, prefix groups and hash seed to etcd. With --admin it gives them to one balancer instead. Each machine keeps its own file's port, CPUs, sources and plugins.",
+    "Validate a config, and write its pools, VIPs, prefix groups and hash seed to etcd. With --admin it gives them to one balancer instead. Each machine keeps its own file's port, CPUs, sources and plugins.",
   )
   .addArgument(configArgument())
   .addOption(

@@ -16,7 +16,7 @@ export function describeAccepted({ generation, fingerprint, warnings }: Accepted
 
 export const reloadCommand: Command = withAdminOptions(new Command('reload'))
   .summary('make a running balancer read its config again')
-  .description('Reloads as SIGHUP does, and waits. If the config is refused, it prints why and exits 1.')
+  .description('Reload as SIGHUP does, and wait. If the config is refused, it prints why and exits 1.')
   .addOption(jsonOption())
   .action(async (flags: AdminFlags & { json?: boolean }): Promise<void> => {
     const reload = async (): Promise<Accepted> =>

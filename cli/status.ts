@@ -127,7 +127,7 @@ function describeVip(vip: VipDetail): string {
 export const statusCommand: Command = withAdminOptions(new Command('status'))
   .summary("show a running balancer's state")
   .description(
-    "Shows a running balancer's VIPs, backends, BGP sessions and drops. Exits 1 unless it forwards.",
+    "Show a running balancer's VIPs, backends, BGP sessions and drops. Exits 1 unless it forwards.",
   )
   .option('--vip <name>', "show one VIP's backends, and their shares", parseName)
   .addOption(jsonOption())

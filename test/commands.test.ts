@@ -1,5 +1,7 @@
+import { spawnSync } from 'node:child_process';
 import { readFileSync, symlinkSync, truncateSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
+import { commandPath } from '../core/package-root.ts';
 import { recordsIn, scratch } from './support/command.ts';
 import { A, B, backendsOf, C, configWith, range, segment, startRig, V } from './support/scenario.ts';
 
@@ -15,6 +17,23 @@ test('each command has help', async () => {
       stdout: expect.stringContaining(`Usage: maglev ${command}`),
     });
   }
+});
+
+test('a mistake is followed by the usage, with the flags that are required', async () => {
+  const { maglev } = scratch();
+  const [plan, status] = await Promise.all([maglev(['offload', 'plan']), maglev(['status', 'my.yaml'])]);
+  expect(plan.stderr).toContain('Usage: maglev offload plan --topology <file> [options] [config]');
+  expect(status.stderr).toContain('Usage: maglev status [--config <file>] [options]');
+});
+
+test('a reader that leaves early causes no error', () => {
+  const { folder } = scratch({ 'maglev.config.json': config });
+  const line = '"$0" "$1" table --vip www --json | head -c 1';
+  const result = spawnSync('sh', ['-c', line, process.execPath, commandPath], {
+    cwd: folder,
+    encoding: 'utf8',
+  });
+  expect(result).toMatchObject({ stdout: '{', stderr: '' });
 });
 
 describe('check', () => {

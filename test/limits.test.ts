@@ -18,17 +18,14 @@ const levels = (make) =>
   `a0: &a0 { x: 1 }\n${range(40, 1)
     .map((i) => `a${i}: &a${i} ${make(`*a${i - 1}`)}\n`)
     .join('')}`;
+/** 4 GiB of zeros. */
+const gzipBomb = Buffer.concat(range(4096).fill(gzipSync(Buffer.alloc(2 ** 20))));
 const oddPorts = range(32_768).map((i) => 2 * i + 1);
 
 test.each([
   ['an alias bomb', 'c.yaml', levels((a) => `[${a}, ${a}, ${a}]`), 'with every alias written out'],
   ['a merge-key bomb', 'c.yaml', levels((a) => `{ l: { <<: ${a} }, r: { <<: ${a} } }`), 'limit of'],
-  [
-    'a gzip bomb',
-    'c.json',
-    Buffer.concat(range(4096).fill(gzipSync(Buffer.alloc(2 ** 20)))),
-    'unpacks past the limit of 64 MiB',
-  ],
+  ['a gzip bomb', 'c.json', gzipBomb, 'unpacks past the limit of 64 MiB'],
   [
     'tables that only all threads together make too large',
     'c.json',
@@ -71,6 +68,20 @@ test('a config is never an endless file, and a huge one is not read', async () =
     'fifo.ts: is not a regular file',
     'huge.json: is past the limit of 64 MiB',
   ]);
+});
+
+test('a gzipped capture replays, and gigabytes of zeros after it are refused', async () => {
+  const { maglev, path } = scratch({
+    'maglev.config.json': configWith([A]),
+    'in.pcap': [segment(1000, 'S')],
+  });
+  writeFileSync(path('in.gz'), Buffer.concat([gzipSync(readFileSync(path('in.pcap'))), gzipBomb]));
+  const { stdout, stderr } = await maglev(
+    ['replay', '--in', 'in.gz', '--out', 'out.pcap', '--json'],
+    smallHeap,
+  );
+  expect(JSON.parse(stdout)).toMatchObject({ received: 1, sent: 1 });
+  expect(stderr).toContain('only zeros where a packet should start');
 });
 
 test('a token may come from a slow pipe, but not from an endless or silent file', () => {

@@ -7,6 +7,7 @@ import { logTo } from '../core/log.ts';
 import { readToken } from '../plugins/admin/options.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { checkTypes } from '../plugins/index.ts';
+import { readKey } from '../plugins/tracer/options.ts';
 import { scratch } from './support/command.ts';
 import { A, configWith } from './support/scenario.ts';
 
@@ -137,10 +138,11 @@ test.each([
   ['UTF-16LE', (text) => Buffer.from(`\ufeff${text}`, 'utf16le')],
   ['UTF-16BE', (text) => Buffer.from(`\ufeff${text}`, 'utf16le').swap16()],
   ['UTF-16 and no mark', (text) => Buffer.from(text, 'utf16le')],
-])('a token is read from a file with %s', (_, save) => {
+])('a token and a key are read from a file with %s', (_, save) => {
   const file = scratch().path('secret');
   writeFileSync(file, save('0123456789abcdef\r\n'));
   expect(readToken({ tokenFile: file })).toBe('0123456789abcdef');
+  expect(readKey({ keyFile: file })).toBe('0123456789abcdef');
 });
 
 test('flags are read as a config is', async () => {

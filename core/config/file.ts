@@ -1,8 +1,7 @@
 // Reads a file as people save it.
 import { constants } from 'node:fs';
 import { access, readFile, stat } from 'node:fs/promises';
-import { messageOf } from '../errors.ts';
-import { limits } from './limits.ts';
+import { grouped, limits } from './limits.ts';
 import { fileError } from './problems.ts';
 
 export const PAST_SIZE_LIMIT = `past the limit of ${limits.configBytes / 2 ** 20} MiB`;
@@ -23,6 +22,15 @@ function encodingOf([first, second]: Uint8Array): string {
   return (first === 0xfe && second === 0xff) || (first === 0 && second !== 0) ? 'utf-16be' : 'utf-8';
 }
 
+/** Decoders and parsers spend some 40 bytes on each line end and each escape, however short it is. */
+function checkBreaks(text: string, file: string): void {
+  const breaks = /\r\n?|\n|\\|''/g;
+  for (let count = 1; breaks.test(text); count++) {
+    if (count > limits.breaks)
+      throw fileError(file, `is past the limit of ${grouped(limits.breaks)} lines and escapes`);
+  }
+}
+
 /** Decodes UTF-8 or UTF-16, drops a byte-order mark, and ends every line with a line feed. */
 export function decodeText(bytes: Uint8Array, file: string): string {
   const encoding = encodingOf(bytes);
@@ -35,21 +43,28 @@ export function decodeText(bytes: Uint8Array, file: string): string {
     throw fileError(file, advice, lineAt(lossy, lossy.indexOf('\ufffd')));
   }
   if (text.slice(0, 4).includes('\0')) throw fileError(file, advice);
+  checkBreaks(text, file);
   return text.replace(/\r\n?/g, '\n');
 }
 
-const reasons: Readonly<Record<string, string>> = {
+const REASONS: Readonly<Record<string, string>> = {
   ENOENT: 'no such file. Check the path',
   ENOTDIR: 'no such file. Check the path',
   EACCES: 'permission denied. Let this user read the file',
+  EISDIR: 'is a folder. Name a plain file',
 };
+
+/** Why a file could not be read. */
+export function reasonOf(error: NodeJS.ErrnoException): string {
+  return REASONS[error.code ?? ''] ?? error.message;
+}
 
 /** Throws unless the path is a regular file, readable and within the size limit. */
 export async function checkFile(path: string, file: string): Promise<void> {
   const status = await access(path, constants.R_OK)
     .then(() => stat(path))
     .catch((error: NodeJS.ErrnoException) => {
-      throw fileError(file, reasons[error.code ?? ''] ?? messageOf(error));
+      throw fileError(file, reasonOf(error));
     });
   if (!status.isFile()) {
     throw fileError(

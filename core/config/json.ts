@@ -1,6 +1,6 @@
 import { printParseErrorCode, visit } from 'jsonc-parser';
 import { lineAt } from './file.ts';
-import { grouped, limits } from './limits.ts';
+import { limits, PAST } from './limits.ts';
 import { fileError } from './problems.ts';
 import { show } from './wording.ts';
 
@@ -16,14 +16,16 @@ export function parseJson(text: string, file: string): unknown {
   const fail = (message: string, offset: number): never => {
     throw fileError(file, message, lineAt(text, offset));
   };
-  const open: (Set<string> | undefined)[] = [];
+  const open: { keys: Set<string> | undefined; width: number }[] = [];
   let values = 0;
   const count = (offset: number): void => {
-    if (++values > limits.values) fail(`past the limit of ${grouped(limits.values)} values`, offset);
+    const parent = open.at(-1);
+    if (++values > limits.values) fail(PAST.values, offset);
+    if (parent && ++parent.width > limits.width) fail(PAST.width, offset);
   };
   const begin = (keys: Set<string> | undefined, offset: number): void => {
     count(offset);
-    if (open.push(keys) > limits.valueNesting) fail(`nests past the limit of ${limits.valueNesting}`, offset);
+    if (open.push({ keys, width: 0 }) > limits.valueNesting) fail(PAST.valueNesting, offset);
   };
   visit(
     text,
@@ -34,8 +36,10 @@ export function parseJson(text: string, file: string): unknown {
       onArrayEnd: () => open.pop(),
       onLiteralValue: (_, offset) => count(offset),
       onObjectProperty(key, offset) {
-        if (open.at(-1)?.has(key)) fail(`duplicate key ${show(key)}. Remove or rename one`, offset);
-        open.at(-1)?.add(key);
+        count(offset);
+        const keys = open.at(-1)?.keys;
+        if (keys?.has(key)) fail(`duplicate key ${show(key)}. Remove or rename one`, offset);
+        keys?.add(key);
       },
       onError(code, offset, length) {
         const name = printParseErrorCode(code);

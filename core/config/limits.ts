@@ -22,14 +22,18 @@ export const limits = {
   prefixes: 131_072,
   nameLength: 255,
   configBytes: 64 * mebibyte,
+  /** Line ends and escapes in one file. */
+  breaks: 4_194_304,
   /** A token, a key or a certificate. */
   namedFileBytes: mebibyte,
   /** How long such a file may take to end, if it is a pipe. */
   pipeSeconds: 10,
   /** Tables in shared memory, of all plugins and threads. */
   sharedBytes: 64 * 1024 * mebibyte,
-  /** Values in JSON or YAML, with every alias written out. */
+  /** Keys and values in JSON or YAML, with every alias written out. */
   values: 4_194_304,
+  /** Those that lie directly in one list or object. */
+  width: 524_288,
   /** Lists and objects inside one another. */
   valueNesting: 64,
   /** How long a script may wait in a top-level `await`. */
@@ -42,6 +46,13 @@ export const limits = {
 export function grouped(count: number): string {
   return String(count).replace(/\B(?=(\d{3})+$)/g, ',');
 }
+
+/** What the JSON and YAML parsers say. */
+export const PAST = {
+  values: `past the limit of ${grouped(limits.values)} keys and values`,
+  width: `past the limit of ${grouped(limits.width)} keys and values in one list or object`,
+  valueNesting: `nests past the limit of ${limits.valueNesting}`,
+} as const;
 
 /** The largest config, as a file or as text. */
 export const MAX_CONFIG_BYTES: number = limits.configBytes;

@@ -51,7 +51,7 @@ function search(): string {
   if (found !== undefined) return found;
   const others = extensions.slice(1).join(', ');
   throw new UserError(
-    `No ${places[0]} (or ${others}) in ${process.cwd()}. Write one, or give a config's path`,
+    `No ${places[0]} (or ${others}) in ${process.cwd()}. Give a config's path, or write one with "maglev init"`,
   );
 }
 

@@ -1,7 +1,7 @@
 // Reads a small file that an option names: a token, a key or a certificate.
 import { closeSync, constants, openSync, readSync } from 'node:fs';
 import { UserError } from '../errors.ts';
-import { decodeText } from './file.ts';
+import { decodeText, reasonOf } from './file.ts';
 import { limits } from './limits.ts';
 
 const POLL_MILLISECONDS = 10;
@@ -31,9 +31,9 @@ export function readNamedFile(file: string, what: string): Buffer {
     descriptor = openSync(file, constants.O_RDONLY | constants.O_NONBLOCK);
     bytes = fill(descriptor, Buffer.alloc(limits.namedFileBytes + 1));
   } catch (error) {
-    const { code } = error as NodeJS.ErrnoException;
-    if (code === 'EAGAIN') throw new UserError(`${named} did not end within ${limits.pipeSeconds} s`);
-    throw new UserError(`cannot read ${named} (${code}). Check its path and mode`);
+    const cause = error as NodeJS.ErrnoException;
+    if (cause.code === 'EAGAIN') throw new UserError(`${named} did not end within ${limits.pipeSeconds} s`);
+    throw new UserError(`cannot read ${named}: ${reasonOf(cause)}`);
   } finally {
     if (descriptor !== undefined) closeSync(descriptor);
   }

@@ -25,6 +25,10 @@ describe.each(['json', 'yaml'])('%s', (format) => {
     expect(() => parseConfigText(Buffer.from(text, 'latin1'), format)).toThrow(/^config:[23]: is not UTF-8/);
   });
 
+  it('names the fence that came along from a page', () => {
+    expect(() => parseConfigText(`\`\`\`${format}\n${text}\n\`\`\`\n`, format)).toThrow('Markdown fence');
+  });
+
   it('refuses a duplicate key', () => {
     expect(() => parseConfigText('{"a": {"b": 1,\n "b": 2}}', format, 'f')).toThrow('f:2: duplicate key "b"');
   });
@@ -35,8 +39,18 @@ describe.each(['json', 'yaml'])('%s', (format) => {
     expect(parsed.a).toBeUndefined();
   });
 
+  it('stops at a list that is too long', () => {
+    expect(() => parseConfigText(`[${'0,'.repeat(10 * limits.width)}0]`, format)).toThrow(
+      'in one list or object',
+    );
+  });
+
+  it.each(['\r', '\\n', "''"])('refuses %j without end before it parses', (piece) => {
+    expect(() => parseConfigText(piece.repeat(limits.breaks + 1), format)).toThrow('lines and escapes');
+  });
+
   it('refuses deep nesting, too much text and no text', () => {
-    expect(() => parseConfigText('['.repeat(100_000), format)).toThrow(/nest.*64/);
+    expect(() => parseConfigText('['.repeat(100_000), format)).toThrow('nests past the limit of 64');
     expect(() => parseConfigText(Buffer.alloc(limits.configBytes + 1), format)).toThrow('limit of 64 MiB');
     expect(() => parseConfigText(' \n', format)).toThrow('is empty');
   });

@@ -46,6 +46,8 @@ export function parseConfigText(input: string | Uint8Array, format?: ConfigForma
   checkSize(Buffer.byteLength(input), file);
   const text = decodeText(typeof input === 'string' ? Buffer.from(input) : unpack(input, file), file);
   checkNotEmpty(text, file);
+  if (text.startsWith('```'))
+    throw fileError(file, 'starts with a Markdown fence. Remove the lines of backticks', 1);
   const isJson = format ? format === 'json' : /^\s*[{[]/.test(text);
   return isJson ? parseJson(text, file) : parseYaml(text, file);
 }

@@ -1,6 +1,6 @@
 import yaml, { FAILSAFE_SCHEMA, type LoadOptions, loadAll, Type, YAMLException } from 'js-yaml';
 import { lineAt } from './file.ts';
-import { grouped, limits } from './limits.ts';
+import { limits, PAST } from './limits.ts';
 import { fileError } from './problems.ts';
 import { show } from './wording.ts';
 
@@ -20,7 +20,7 @@ const schema = FAILSAFE_SCHEMA.extend({
   implicit: [types.null, types.bool, withoutLeadingZero('int'), withoutLeadingZero('float'), types.merge],
 });
 
-const tooMany = `past the limit of ${grouped(limits.values)} values, with every alias written out`;
+const tooMany = `${PAST.values}, with every alias written out`;
 const charactersPerValue = 64;
 
 /** Aliases share their anchor's value, so a small file can stand for a huge config, or an endless one. */
@@ -31,14 +31,18 @@ function checkExpansion(data: unknown, file: string): void {
     if (values > limits.values) throw fileError(file, tooMany);
     if (typeof value !== 'object' || value === null) return;
     if (depth > limits.valueNesting) {
-      throw fileError(file, `nests past the limit of ${limits.valueNesting}. Is an alias inside its anchor?`);
+      throw fileError(file, `${PAST.valueNesting}. Is an alias inside its anchor?`);
     }
-    for (const item of Array.isArray(value) ? value : Object.values(value)) visit(item, depth + 1);
+    const items = Array.isArray(value) ? value : Object.values(value);
+    if (items !== value) values += items.length;
+    for (const item of items) visit(item, depth + 1);
   };
   visit(data, 1);
 }
 
 function describe({ reason, mark }: YAMLException, text: string): string {
+  if (reason.includes('maxDepth')) return PAST.valueNesting;
+  if (reason.includes('maxTotalMergeKeys')) return tooMany;
   if (reason !== 'duplicated mapping key') return `not valid YAML: ${reason.slice(0, 200)}`;
   const [key] = text.slice(mark.position, mark.position + limits.nameLength).split(/:(?:\s|$)/);
   return `duplicate key ${show(key.trim().replace(/^["']|["']$/g, ''))}. Remove or rename one`;
@@ -47,16 +51,22 @@ function describe({ reason, mark }: YAMLException, text: string): string {
 export function parseYaml(text: string, file: string): unknown {
   let values = 0;
   let previous: unknown;
+  const widths = [0];
   const options: LoadOptions & { maxDepth: number; maxTotalMergeKeys: number } = {
     schema,
     maxDepth: limits.valueNesting,
-    maxTotalMergeKeys: limits.values,
-    // Stops a huge file early, with a count that errs low: a scalar may be a key, and a node may close twice.
-    listener(event, { result }) {
-      if (event !== 'close' || result === previous) return;
+    maxTotalMergeKeys: limits.values / 2,
+    // Stops a huge file early.
+    listener(event, { result, line }) {
+      if (event === 'open') {
+        if (++widths[widths.length - 1] > limits.width) throw fileError(file, PAST.width, line + 1);
+        widths.push(0);
+        return;
+      }
+      widths.pop();
+      // A node may close twice.
+      if (result !== previous && ++values > limits.values) throw fileError(file, tooMany);
       previous = result;
-      values += typeof result === 'object' ? 1 : 0.5;
-      if (values > limits.values) throw fileError(file, tooMany);
     },
   };
   let documents: unknown[];

@@ -37,8 +37,8 @@ export interface ConfigLoader {
   /** Reads the file again, as SIGHUP does. */
   reload(): Promise<ConfigOutcome>;
   /**
-   * Takes pools, VIPs, prefix groups and the hash seed from JSON or YAML, and all else from the file as it
-   * was last read. A reload goes back to the file's, unless this is `lasting`.
+   * Takes pools, VIPs, prefix groups and the hash seed from JSON or YAML, gzipped or not, and all else from
+   * the file as it was last read. A reload goes back to the file's, unless this is `lasting`.
    */
   apply(
     text: Uint8Array | string,

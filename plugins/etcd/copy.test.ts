@@ -1,9 +1,10 @@
 import { readdirSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { gunzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { readCopy, writeCopy } from './copy.ts';
-import { pack, unpack } from './value.ts';
+import { pack } from './value.ts';
 
 const folder = scratchFolder();
 
@@ -31,6 +32,6 @@ test('version 1 is read, and a damaged, later or foreign copy is not', async () 
 test('a value too large for etcd is gzipped', async () => {
   const text = '"10.0.0.1",'.repeat(200_000);
   expect(pack(text).length).toBeLessThan(2 ** 20);
-  expect(String(await unpack(pack(text)))).toBe(text);
+  expect(String(gunzipSync(pack(text)))).toBe(text);
   expect(String(pack('{}'))).toBe('{}');
 });

@@ -4,7 +4,6 @@ import { type ConfigLoader, type Log, messageOf } from '../../core/index.ts';
 import { type Entry, EtcdClient, type Watched } from './client.ts';
 import { type Copy, readCopy, writeCopy } from './copy.ts';
 import type { EtcdOptions } from './options.ts';
-import { unpack } from './value.ts';
 
 /** A watch can die in silence, so the key is read this often whatever the watch says. */
 const READ_MILLISECONDS = 5000;
@@ -150,8 +149,7 @@ export class Follower {
     // A return to the value that serves is applied if it follows a refusal, which it must clear.
     const accepted =
       (serving?.value.equals(copy.value) && !loader.status.lastWasRefused) ||
-      (await loader.apply(await unpack(copy.value), { origin: `etcd:${options.key}`, lasting: true }))
-        .accepted;
+      (await loader.apply(copy.value, { origin: `etcd:${options.key}`, lasting: true })).accepted;
     if (accepted) this.serving = copy;
     return accepted;
   }

@@ -26,16 +26,13 @@ export const optionsSchema = z
 
 export type TracerOptions = z.output<typeof optionsSchema>;
 
-function readKeyFile(file: string): string {
-  const saved = readNamedFile(file, 'key file');
-  // Windows editors save UTF-16, and `trim` takes a byte-order mark away too.
-  return saved.toString(saved[0] === 0xff ? 'utf16le' : 'utf8');
-}
-
 /** The key in the options, in their file, or else in the environment. */
 export function readKey({ key, keyFile }: Pick<TracerOptions, 'key' | 'keyFile'>): string | undefined {
   const found = (
-    key ?? (keyFile === undefined ? process.env[KEY_VARIABLE] || undefined : readKeyFile(keyFile))
+    key ??
+    (keyFile === undefined
+      ? process.env[KEY_VARIABLE] || undefined
+      : readNamedFile(keyFile, 'key file').toString())
   )?.trim();
   if (found === undefined || found.length >= SHORTEST_KEY) return found;
   throw new UserError(`the key in ${keyFile ?? `$${KEY_VARIABLE}`} ${TOO_SHORT}`);
