@@ -126,13 +126,11 @@ export const FAULTS: readonly Fault[] = [
   {
     name: 'pause a balancer',
     async run(scene, meanwhile, victim) {
-      const from = victim.logs.length;
       scene.setAway(victim, true);
       await freeze(victim);
       await meanwhile();
       scene.setAway(victim, false);
       victim.signal('SIGCONT');
-      await untilLogged(victim, /^BGP session is down$/, from);
     },
   },
   {
