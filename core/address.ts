@@ -27,7 +27,10 @@ export function addressFromBytes(bytes: Uint8Array): Address {
 /** Reads an IPv4 or IPv6 address, and throws on a spelling that programs read in different ways. */
 export function parseAddress(input: string): Address {
   const text = input.trim();
-  if (isIPv4(text)) return { family: 4, text, bytes: Uint8Array.from(text.split('.'), Number) };
+  if (isIPv4(text)) {
+    const [a, b, c, d] = text.split('.');
+    return { family: 4, text, bytes: new Uint8Array([+a, +b, +c, +d]) };
+  }
   if (isIPv6(text) && !text.includes('%')) {
     // ipaddr.js would read "::1.2.3.4" as "::ffff:1.2.3.4".
     const spelt = text.replace(/^::(?=\d+\.)/, '0::');

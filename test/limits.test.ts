@@ -49,6 +49,10 @@ test.each([
     'ports and ranges in all VIPs',
     { vips: named(17, (i) => ({ address: addressAt(i), port: oddPorts, pools: [] })) },
   ],
+  [
+    'pool names in all VIPs',
+    { vips: { www: { address: V, port: 80, pools: Array(limits.poolNames + 1).fill('web') } } },
+  ],
   ['prefixes in all groups', { prefixGroups: { edge: { prefixes: Array(limits.prefixes + 1).fill(V) } } }],
 ])('there is a limit on %s', (what, data) => {
   const source = { file: 'c', data: { pools: {}, vips: {}, ...data } };

@@ -18,6 +18,8 @@ export const limits = {
   listLength: 65_536,
   /** Ports and ranges as written, summed over the VIPs. */
   ports: 524_288,
+  /** Summed over the `pools` lists of the VIPs. */
+  poolNames: 524_288,
   /** Summed over the prefix groups. */
   prefixes: 131_072,
   nameLength: 255,

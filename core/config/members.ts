@@ -1,6 +1,7 @@
 // Flattens nested pools into the backends that a VIP reaches.
 import { isDeepStrictEqual } from 'node:util';
 import type { Backend, Config, Member, Pool } from './model.ts';
+import { atOnce, type Steps } from './steps.ts';
 
 type Pools = ReadonlyMap<string, Pool>;
 
@@ -12,6 +13,7 @@ export interface Observer {
   conflict(first: Backend, second: Backend): void;
 }
 
+const BACKENDS_A_STEP = 1024;
 const unobserved: Observer = { spend: () => {}, conflict: () => {} };
 const flattened = new WeakMap<Pools, Map<string, readonly Member[]>>();
 
@@ -44,7 +46,11 @@ function union(lists: readonly (readonly string[])[], observer: Observer): reado
 }
 
 /** For each pool reached, itself and every pool on a way to it. Parents are visited before children. */
-function waysTo(pools: Pools, names: readonly string[], observer: Observer): Map<Pool, readonly string[]> {
+function* waysTo(
+  pools: Pools,
+  names: readonly string[],
+  observer: Observer,
+): Steps<Map<Pool, readonly string[]>> {
   const nodes = new Map<string, { pool: Pool; waiting: number; ways: (readonly string[])[] }>();
   for (const pool of reachedPools(pools, names)) {
     observer.spend(1 + pool.backends.length);
@@ -61,6 +67,7 @@ function waysTo(pools: Pools, names: readonly string[], observer: Observer): Map
       child.ways.push(way);
       if (--child.waiting === 0) ready.push(child);
     }
+    yield;
   }
   return result;
 }
@@ -74,10 +81,11 @@ function isSame(a: Backend, b: Backend): boolean {
   );
 }
 
-function flatten(pools: Pools, names: readonly string[], observer: Observer): Member[] {
+function* flatten(pools: Pools, names: readonly string[], observer: Observer): Steps<Member[]> {
   const byAddress = new Map<string, { backend: Backend; ways: (readonly string[])[] }>();
   const byName = new Map<string, Backend>();
-  for (const [pool, way] of waysTo(pools, names, observer)) {
+  let steps = 0;
+  for (const [pool, way] of yield* waysTo(pools, names, observer)) {
     for (const backend of pool.backends) {
       const found = byAddress.get(backend.address.text);
       const first = found?.backend ?? byName.get(backend.name);
@@ -89,12 +97,15 @@ function flatten(pools: Pools, names: readonly string[], observer: Observer): Me
       } else {
         observer.conflict(first, backend);
       }
+      if (++steps % BACKENDS_A_STEP === 0) yield;
     }
   }
-  const members = Array.from(byAddress.values(), ({ backend, ways }): Member => {
+  const members: Member[] = [];
+  for (const { backend, ways } of byAddress.values()) {
     const { name, address, weight, pluginKeys } = backend;
-    return { name, address, weight, pluginKeys, pools: union(ways, observer) };
-  });
+    members.push({ name, address, weight, pluginKeys, pools: union(ways, observer) });
+    if (++steps % BACKENDS_A_STEP === 0) yield;
+  }
   return members.sort((a, b) => compareBytewise(a.name, b.name));
 }
 
@@ -102,16 +113,20 @@ function flatten(pools: Pools, names: readonly string[], observer: Observer): Me
  * The backends of the named pools and of the pools inside them: each address once, sorted bytewise by
  * name. The same pools, in any order, give the same array.
  */
-export function membersOf(
+export function membersOf(config: Pick<Config, 'pools'>, poolNames: readonly string[]): readonly Member[] {
+  return atOnce(findMembers(config, poolNames, unobserved));
+}
+
+export function* findMembers(
   config: Pick<Config, 'pools'>,
   poolNames: readonly string[],
-  observer: Observer = unobserved,
-): readonly Member[] {
+  observer: Observer,
+): Steps<readonly Member[]> {
   const known = flattened.get(config.pools) ?? new Map<string, readonly Member[]>();
   flattened.set(config.pools, known);
   const names = [...new Set(poolNames)].sort();
   const key = JSON.stringify(names);
-  const members = known.get(key) ?? flatten(config.pools, names, observer);
+  const members = known.get(key) ?? (yield* flatten(config.pools, names, observer));
   known.set(key, members);
   return members;
 }

@@ -23,7 +23,7 @@ export interface PoolSection {
   readonly pools: ReadonlyMap<string, Pool>;
   /** The plugin keys that each pool and its own backends set. */
   readonly uses: ReadonlyMap<string, readonly KeyUse[]>;
-  /** Reports what `membersOf` finds. */
+  /** Reports what `findMembers` finds. */
   readonly observer: Observer;
 }
 

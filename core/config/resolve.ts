@@ -12,7 +12,7 @@ import {
 } from './layers.ts';
 import { limits } from './limits.ts';
 import { type Machine, readMachine } from './machine.ts';
-import { membersOf, reachedPools } from './members.ts';
+import { findMembers, reachedPools } from './members.ts';
 import type { Config, KeyPath, Problem } from './model.ts';
 import { type KeyUse, keysOf, PluginKeys } from './plugin-keys.ts';
 import { type PoolSection, readPools, readReferences } from './pools.ts';
@@ -143,7 +143,7 @@ function* checkKeyUses(served: Served, section: PoolSection, report: Reading): S
 function* checkUnusedPools(section: PoolSection, vips: Vips): Steps<void> {
   const covered = new Set([...vips.values(), ...section.pools.values()].flatMap((owner) => owner.pools));
   for (const name of section.pools.keys()) {
-    if (!covered.has(name)) membersOf(section, [name], section.observer);
+    if (!covered.has(name)) yield* findMembers(section, [name], section.observer);
     yield;
   }
 }

@@ -2,7 +2,7 @@
 import type { z } from 'zod';
 import type { Address, Prefix } from '../address.ts';
 import { limits } from './limits.ts';
-import { membersOf } from './members.ts';
+import { findMembers } from './members.ts';
 import type { KeyPath, PrefixGroup, Vip, VipMatch } from './model.ts';
 import type { KeyUse, PluginKeys } from './plugin-keys.ts';
 import { type PoolSection, readReferences } from './pools.ts';
@@ -143,6 +143,7 @@ export function* readVips(
   const entries = new Map<string, VipEntry>();
   const others = ['pools', ...keys.names];
   let portsListed = 0;
+  let poolsListed = 0;
   for (const [name, { value: entry, path }] of written) {
     yield;
     const fields = readObject(entry, path, report);
@@ -156,8 +157,10 @@ export function* readVips(
     const match = readMatch(fields, valid, groups, path, report);
     const at = [...path, 'pools'];
     if (fields.pools === undefined) report.error(at, expected('a list of pool names', undefined));
+    poolsListed += countOf(fields.pools);
+    report.limit(['vips'], poolsListed, limits.poolNames, 'pool names in all VIPs', 'Nest them in one pool');
     const pools = readReferences(fields.pools, at, 'pool', section.pools, report).map((pool) => pool.value);
-    const members = membersOf(section, pools, section.observer);
+    const members = yield* findMembers(section, pools, section.observer);
     const uses: KeyUse[] = [];
     const pluginKeys = keys.read(fields, path, uses);
     const { port: ports, protocol: protocols } = valid;

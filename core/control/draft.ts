@@ -78,7 +78,8 @@ export class Draft implements Build {
   destination(address: Address): Destination {
     let destination = this.destinations.get(address.text);
     if (!destination) {
-      destination = { ...this.resources.backendIds.lease(address.text), address };
+      const { id, uses } = this.resources.backendIds.lease(address.text);
+      destination = { id, uses, address };
       this.destinations.set(address.text, destination);
       this.destinationsById[destination.id] = destination;
     }

@@ -1,5 +1,5 @@
 import type { Build, Member } from '../../core/index.ts';
-import { contendersOf, TableFill } from './table.ts';
+import { contenderOf, inTurnOrder, TableFill } from './table.ts';
 
 /** Tables of all sizes share pages of this many slots, so that a generation names a few arrays and not thousands. */
 const PAGE_SLOTS = 1 << 22;
@@ -8,6 +8,16 @@ export interface Table {
   readonly page: number;
   readonly start: number;
   readonly size: number;
+}
+
+async function mapPaced<Value>(
+  build: Build,
+  members: readonly Member[],
+  make: (member: Member) => Value,
+): Promise<Value[]> {
+  const values: Value[] = [];
+  for (const member of members) if (values.push(make(member)) % 1024 === 0) await build.pace();
+  return values;
 }
 
 /** Builds each distinct table once, and keeps it for as long as generations use it. */
@@ -38,7 +48,12 @@ export class TableStore {
     if (table) return table;
 
     const active = members.filter(({ weight }) => weight > 0);
-    const content = JSON.stringify([size, active.map((m) => [m.name, m.weight, build.backendId(m.address)])]);
+    const parts = await mapPaced(
+      build,
+      active,
+      (m) => `${build.backendId(m.address)} ${m.weight} ${m.name.length} ${m.name}`,
+    );
+    const content = `${size} ${parts.join(' ')}`;
     table = this.byContent.get(content) ?? (await this.fill(build, active, size));
     this.byContent.set(content, table);
     byMembers.set(members, [...known, table]);
@@ -60,10 +75,10 @@ export class TableStore {
     const table = this.takeSpace(size);
     if (this.isDryRun) return table;
     const slots = this.pages[table.page].subarray(table.start, table.start + size);
-    const fill = new TableFill(
-      slots,
-      contendersOf(members, size, ({ address }) => build.backendId(address)),
+    const contenders = await mapPaced(build, inTurnOrder(members), (member) =>
+      contenderOf(member, size, build.backendId(member.address)),
     );
+    const fill = new TableFill(slots, contenders);
     while (!fill.advance()) await build.pace();
     this.builds++;
     this.buildSeconds += (performance.now() - began) / 1000;

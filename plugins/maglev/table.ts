@@ -6,6 +6,8 @@ const OFFSET_SEED = 1;
 const SKIP_SEED = 2;
 /** The fill pauses after about this many steps. */
 const STEPS_A_SLICE = 1 << 17;
+/** Late in a large table one turn takes thousands of steps, so a slice may end within a round. */
+const TURNS_AT_ONCE = 256;
 
 /** A backend's permutation of the slots, and its share of the turns. */
 export interface Contender {
@@ -18,23 +20,26 @@ export interface Contender {
 }
 
 /** The members that take slots, in the order of their turns. `members` are sorted by name. */
+export function inTurnOrder(members: readonly Member[]): Member[] {
+  return members.filter(({ weight }) => weight > 0).sort((a, b) => b.weight - a.weight);
+}
+
+export function contenderOf({ name, weight }: Member, size: number, value: number): Contender {
+  const bytes = Buffer.from(name);
+  return {
+    offset: hashBytes(bytes, OFFSET_SEED) % size,
+    skip: (hashBytes(bytes, SKIP_SEED) % (size - 1)) + 1,
+    weight,
+    value,
+  };
+}
+
 export function contendersOf(
   members: readonly Member[],
   size: number,
   valueFor: (member: Member) => number,
 ): Contender[] {
-  return members
-    .filter(({ weight }) => weight > 0)
-    .sort((a, b) => b.weight - a.weight)
-    .map((member) => {
-      const name = Buffer.from(member.name);
-      return {
-        offset: hashBytes(name, OFFSET_SEED) % size,
-        skip: (hashBytes(name, SKIP_SEED) % (size - 1)) + 1,
-        weight: member.weight,
-        value: valueFor(member),
-      };
-    });
+  return inTurnOrder(members).map((member) => contenderOf(member, size, valueFor(member)));
 }
 
 /** Fills a table of prime length, a slice at a time. */
@@ -48,6 +53,10 @@ export class TableFill {
   private readonly credit: Int32Array;
   /** A bit a slot, which stays in the cache when the table does not. */
   private readonly taken: Int32Array;
+  /** The class whose turn it is, and those of its contenders that are still to play. */
+  private playing = -1;
+  private turn = 0;
+  private turnsEnd = 0;
   private unfilled: number;
   private empty: number[] | undefined;
 
@@ -75,23 +84,28 @@ export class TableFill {
     if (contenders.length === 0) slots.fill(EMPTY);
   }
 
-  /** Plays some rounds. Returns true when the table is full. */
+  /** Plays some turns. Returns true when the table is full. */
   advance(): boolean {
     const { classEnd, classWeight, credit } = this;
     const lastFew = Math.floor(Math.sqrt(this.slots.length));
-    for (let steps = 0; steps < STEPS_A_SLICE && this.unfilled > 0; steps += classEnd.length) {
-      for (let c = 0; c < classEnd.length; c++) {
+    let { playing: c, turn, turnsEnd } = this;
+    for (let steps = 0; steps < STEPS_A_SLICE && this.unfilled > 0; steps++) {
+      if (turn === turnsEnd) {
+        c = c + 1 === classEnd.length ? 0 : c + 1;
         credit[c] += classWeight[c];
         if (credit[c] < classWeight[0]) continue;
         credit[c] -= classWeight[0];
-        const first = c === 0 ? 0 : classEnd[c - 1];
-        const turns = Math.min(classEnd[c] - first, this.unfilled);
-        const early = Math.min(turns, Math.max(0, this.unfilled - lastFew));
-        steps += this.takeTurns(first, first + early);
-        if (early < turns) steps += this.takeLastTurns(first + early, first + turns);
-        this.unfilled -= turns;
+        turn = c === 0 ? 0 : classEnd[c - 1];
+        turnsEnd = classEnd[c];
       }
+      const turns = Math.min(turnsEnd - turn, this.unfilled, TURNS_AT_ONCE);
+      const early = Math.min(turns, Math.max(0, this.unfilled - lastFew));
+      steps += early + this.takeTurns(turn, turn + early);
+      if (early < turns) steps += this.takeLastTurns(turn + early, turn + turns);
+      this.unfilled -= turns;
+      turn += turns;
     }
+    [this.playing, this.turn, this.turnsEnd] = [c, turn, turnsEnd];
     return this.unfilled === 0;
   }
 
