@@ -10,15 +10,17 @@ import { commandPath, packageRoot } from '../core/package-root.ts';
 import { compileDpdkAddon } from '../dpdk/addon.ts';
 import { mutate } from '../fuzz/mutate.ts';
 import { repairFrame } from '../fuzz/repair-packet.ts';
+import { cutsOf } from '../fuzz/target.ts';
 import { traffic } from '../fuzz/traffic.ts';
 import { compileSystemAddon, system } from '../linux/system.ts';
+import { words } from '../testing/packets-ip.ts';
 import { url } from './lab-support.ts';
 import { scratch, startRun } from './support/command.ts';
 import { createPair, HOST, openWire, PEER, serveOn } from './support/ports.ts';
 import { A, configWith, range, segment } from './support/scenario.ts';
 
 const sanitize = join(packageRoot, 'fuzz/sanitize');
-const [CFLAGS, LD_PRELOAD] = `${execFileSync(sanitize, ['printenv', 'CFLAGS', 'LD_PRELOAD'])}`.split('\n');
+const [CFLAGS, LD_PRELOAD] = `${execFileSync(sanitize, ['printenv', 'CFLAGS', 'LD_PRELOAD'])}`.split(/[\n:]/);
 /** Without the stacks of allocations, which slow Node's start by half. */
 const ASAN_OPTIONS = 'detect_leaks=0:malloc_context_size=0:quarantine_size_mb=8';
 /** The script's settings without its shell, which would come between a test and the balancer's signals. */
@@ -89,15 +91,16 @@ async function feedMisuses(wire, run) {
   await run.logged(/^misused$/).finally(() => clearInterval(feed));
 }
 
-test('the script builds with both sanitizers, and fails on a report though its command succeeds', () => {
+test('the script builds with both sanitizers, lets curl start, and fails on a report though its command succeeds', () => {
   for (const addon of addons)
     expect(`${execFileSync('nm', ['-D', addon])}`).toMatch(/__asan_report.*__ubsan_handle/s);
   const { folder } = scratch({
     'bad.c': 'int main(int count) { char *p = __builtin_malloc(count); return p[1]; }',
   });
-  const result = spawnSync(sanitize, ['sh', '-c', 'cc $CFLAGS bad.c && ./a.out; true'], {
+  const result = spawnSync(sanitize, ['sh', '-c', 'curl --version && cc $CFLAGS bad.c && ./a.out; true'], {
     cwd: folder,
     encoding: 'utf8',
+    timeout: 60_000,
   });
   expect(result).toMatchObject({ status: 1, stderr: expect.stringContaining('heap-buffer-overflow') });
 });
@@ -108,6 +111,20 @@ test('the addons refuse wrong arguments, and wrong buffers, offsets, lengths and
     encoding: 'utf8',
   });
   expect(result).toMatchObject({ stderr: '', stdout: 'all refused\n', status: 0 });
+});
+
+test('finishing a checksum touches nothing outside the frame, however it is cut or mutated', () => {
+  const short = traffic()
+    .flat()
+    .filter(({ length }) => length < 200);
+  const frames = [...oddFrames(1500), ...short.flatMap((frame) => cutsOf(frame, repairFrame))];
+  const script = 'cc $CFLAGS $(pkg-config --cflags libdpdk) "$0" && ./a.out';
+  const result = spawnSync(sanitize, ['sh', '-c', script, join(packageRoot, 'fuzz/checksum.c')], {
+    cwd: scratch().folder,
+    input: Buffer.concat(frames.flatMap((frame) => [words(frame.length), frame])),
+    encoding: 'utf8',
+  });
+  expect(result).toMatchObject({ stderr: '', stdout: `${frames.length} frames\n`, status: 0 });
 });
 
 test('af_xdp takes odd frames and jumbo frames, and steers them through rings', async () => {

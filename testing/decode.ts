@@ -221,7 +221,7 @@ function readTransport(packet: DecodedPacket, options: DecodeOptions): Partial<D
 }
 
 /** Decodes an IP packet that has no frame around it. */
-export function decodePacket(packet: Uint8Array, options: DecodeOptions = {}): DecodedPacket {
+function decodePacket(packet: Uint8Array, options: DecodeOptions = {}): DecodedPacket {
   const bytes = Buffer.from(packet);
   const family = familyOf(bytes);
   if (!family) throw new RangeError(`Not an IP header: ${bytes.toString('hex', 0, 40)}`);
