@@ -5,6 +5,7 @@
 #include <linux/filter.h>
 #include <linux/if_ether.h>
 #include <linux/if_packet.h>
+#include <linux/pkt_sched.h>
 #include <linux/virtio_net.h>
 #include <net/if.h>
 #include <sys/mman.h>
@@ -63,6 +64,8 @@ static int open_sender(struct packet_socket *s, int interface) {
   if (set_option(s->tx_fd, SOL_SOCKET, SO_SNDBUFFORCE, SEND_BUFFER_BYTES) < 0) {
     set_option(s->tx_fd, SOL_SOCKET, SO_SNDBUF, SEND_BUFFER_BYTES);
   }
+  // When the link is full, BGP, BFD, ARP and health checks must not queue behind what we forward.
+  if (set_option(s->tx_fd, SOL_SOCKET, SO_PRIORITY, TC_PRIO_BULK) < 0) return -1;
   return bind_to(s->tx_fd, interface, 0);
 }
 
