@@ -1,60 +1,115 @@
-// Watches a balancer's memory, and its packet thread's garbage collections, over a long run.
-// Usage: npm run bench -- soak [minutes]
-import { setTimeout } from 'node:timers/promises';
-import { commandPath } from '../core/package-root.ts';
-import { maglev } from './forwarders.ts';
-import { Rig } from './rig.ts';
-import { scenario } from './scenarios.ts';
+// Runs a balancer under every kind of churn at once, and fails if it grows. af_xdp needs root.
+// Usage: npm run bench -- soak [--minutes 60] [--driver af_xdp]
+import { setTimeout as sleep } from 'node:timers/promises';
+import { parseArgs } from 'node:util';
+import { columns } from '../cli/columns.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
+import { type Chore, choresOf, configAt, startBackends } from './stress/churn.ts';
+import { offer } from './stress/generator.ts';
+import { growthOf } from './stress/growth.ts';
+import { chooseDrivers, judge, MEGABYTE, numberFrom } from './stress/program.ts';
+import { LOSSES, Stand, type Usage } from './stress/stand.ts';
+import { amongWatched, fragments, marks, oversize, shortFlows, strays, syns } from './stress/traffic.ts';
 
-const minutes = Number(process.argv[2] ?? 30);
-const PACKETS_A_SECOND = 200_000;
+const PACKETS_A_SECOND = 5000;
+const SAMPLES = 60;
 
-/** Reports the packet thread's collections each minute. The report itself allocates a little. */
-const WATCHER = `definePlugin({ name: 'watch-heap', forward({ hooks, log }) {
-  const profiler = new (require('node:v8').GCProfiler)();
-  let minute = 0;
-  profiler.start();
-  hooks.tick.tap('watch-heap', ({ seconds }) => {
-    if (seconds < 60 * (minute + 1)) return;
-    minute++;
-    log.info('heap', { pauses: profiler.stop().statistics.map(({ cost }) => cost) });
-    profiler.start();
-  });
-} })()`;
+type Sample = Usage & { readonly held: number; readonly flows: number };
 
-const rig = new Rig(scratchFolder(), chooseCpus());
-const [lane] = await rig.add(scenario('soak', { flows: 1_000_000, flood: true, plugins: [WATCHER] }), [
-  maglev('maglev', commandPath),
-]);
-await lane.prepare(1);
-lane.program.signal('SIGCONT');
+/** `allowed` is how far the floor may rise. Those without it are only shown. */
+const GAUGES: { name: string; read(sample: Sample): number; digits?: number; allowed?: number }[] = [
+  { name: 'Resident MB', read: ({ resident }) => resident / MEGABYTE, digits: 1, allowed: 8 },
+  { name: 'Anonymous MB', read: ({ anonymous }) => anonymous / MEGABYTE, digits: 1, allowed: 8 },
+  { name: 'Main heap MB', read: ({ heap }) => heap / MEGABYTE, digits: 2, allowed: 1 },
+  { name: 'Code MB', read: ({ code }) => code / MEGABYTE, digits: 2, allowed: 4 },
+  { name: 'External MB', read: ({ external }) => external / MEGABYTE, digits: 2, allowed: 1 },
+  { name: 'Descriptors', read: ({ descriptors }) => descriptors, allowed: 2 },
+  { name: 'Held buffers', read: ({ held }) => held, allowed: 100 },
+  { name: 'Tracked flows', read: ({ flows }) => flows },
+  {
+    name: 'Packet heap MB',
+    read: ({ threads }) => Math.max(...threads.map(({ heap }) => heap)) / MEGABYTE,
+    digits: 2,
+  },
+  { name: 'Collections', read: ({ threads }) => threads.flatMap(({ pauses }) => pauses).length },
+  { name: 'Longest µs', read: ({ threads }) => Math.max(0, ...threads.flatMap(({ pauses }) => pauses)) },
+];
 
-console.log('Minute  Reloads  Resident MB  Collections  Longest µs');
-for (let minute = 1; minute <= minutes; minute++) {
-  // Two minutes of steady state, then two with a reload each second.
-  const reloading = (minute - 1) % 4 >= 2;
-  let reloads = 0;
-  let report: { pauses: number[] } | undefined;
-  void lane.program
-    .next(({ msg }) => msg === 'heap')
-    .then((message) => {
-      report = message as { pauses: number[] };
-    });
-  while (!report) {
-    if (reloading) lane.reload();
-    reloads += Number(reloading);
-    for (const pattern of ['random', 'flood']) await lane.run(pattern, PACKETS_A_SECOND / 2, 10, 251);
-    await setTimeout(1000);
+async function watch(stand: Stand, minutes: number): Promise<Sample[]> {
+  const names = ['Minute', ...GAUGES.map(({ name }) => name)];
+  console.log(names.join('  '));
+  const samples: Sample[] = [];
+  const start = performance.now();
+  for (let n = 1; n <= SAMPLES; n++) {
+    const minute = (n * minutes) / SAMPLES;
+    await sleep(start + 60_000 * minute - performance.now());
+    const { counters } = await stand.status();
+    const sample = { ...(await stand.usage()), held: counters.held, flows: counters['conntrack.flows'] };
+    samples.push(sample);
+    const cells = [minute.toFixed(1), ...GAUGES.map(({ read, digits }) => read(sample).toFixed(digits))];
+    console.log(cells.map((cell, i) => cell.padStart(names[i].length)).join('  '));
   }
-  const { pauses } = report as { pauses: number[] };
-  const row = [
-    minute,
-    reloads,
-    (lane.program.residentBytes() / 2 ** 20).toFixed(1),
-    pauses.length,
-    Math.max(0, ...pauses).toFixed(0),
-  ];
-  console.log(row.map((cell, column) => `${cell}`.padEnd([8, 9, 13, 13, 0][column])).join(''));
+  return samples;
 }
-await rig.close();
+
+async function repeat({ name, seconds, run }: Chore, end: number): Promise<[string, number]> {
+  let turns = 0;
+  for (; performance.now() + 1000 * seconds < end; await run(++turns)) await sleep(1000 * seconds);
+  return [name, turns];
+}
+
+/** Evidence, from the balancer and from BIRD, that each kind of churn took effect. */
+async function effectsOn(stand: Stand): Promise<[string, number][]> {
+  const { counters, dropped, generation } = await stand.status();
+  const metrics = await (await stand.request('/metrics')).text();
+  const checks = (result: string): number =>
+    Number(new RegExp(`^maglev_health_checks_total{result="${result}"} (\\d+)`, 'm').exec(metrics)?.[1]);
+  const lost = (wanted: string): number => stand.losses.filter(({ kind }) => kind === wanted).length;
+  return Object.entries({
+    packets: counters.received,
+    flows: counters['conntrack.created'],
+    'fragmented datagrams': counters['fragments.completed'],
+    orphans: dropped.find(({ reason }) => reason === 'fragment-orphan')?.packets ?? 0,
+    'traced packets': counters['tracer.marked'],
+    generations: generation,
+    'passed checks': checks('passed'),
+    'failed checks': checks('failed'),
+    ...Object.fromEntries(Object.keys(LOSSES).map((kind) => [`lost ${kind}`, lost(kind)])),
+  });
+}
+
+await judge(async (network) => {
+  const { values } = parseArgs({ options: { minutes: { type: 'string' }, driver: { type: 'string' } } });
+  const minutes = numberFrom(0.5, '--minutes', values.minutes ?? '60');
+  const stand = new Stand(await network(), scratchFolder(), chooseCpus(), chooseDrivers(values.driver)[0]);
+  const threads = [stand.cpus.generator, stand.cpus.forwarder];
+  await stand.build();
+  await startBackends(stand);
+  await stand.start(configAt(0, threads));
+
+  const rare = [fragments, fragments, oversize, strays, marks];
+  const frames = amongWatched(9, (n) => rare[n % 75] ?? (n % 2 ? syns : shortFlows));
+  const end = performance.now() + 60_000 * minutes;
+  const [samples, , ...chores] = await Promise.all([
+    watch(stand, minutes),
+    offer(stand, frames, PACKETS_A_SECOND, 60 * minutes * PACKETS_A_SECOND).then(({ finish }) => finish()),
+    ...choresOf(stand, threads).map((chore) => repeat(chore, end)),
+  ]);
+  await stand.waitFor('the held buffers to go', async () => (await stand.status()).counters.held === 0);
+  await stand.waitFor('BGP and BFD to come back', () => stand.isPeering());
+  const churn = [...chores, ...(await effectsOn(stand))];
+  const faults = churn.filter(([, count]) => !(count > 0)).map(([name]) => `there were no ${name}`);
+
+  const rows = GAUGES.flatMap(({ name, read, digits, allowed }) => {
+    if (allowed === undefined) return [];
+    const { before, after } = growthOf(samples.map(read));
+    if (after - before > allowed) faults.push(`${name} grew by ${(after - before).toFixed(digits)}`);
+    return [[name, before.toFixed(digits), after.toFixed(digits), `${allowed}`]];
+  });
+  console.log(`\n${columns(churn.map(([name, count]) => [name, count.toLocaleString('en')]))}`);
+  console.log(columns([['Floor', 'Second quarter', 'Last quarter', 'Allowed rise'], ...rows]));
+  const share =
+    (samples[SAMPLES - 1].cpuSeconds - samples[0].cpuSeconds) / ((60 * minutes * (SAMPLES - 1)) / SAMPLES);
+  console.log(`The balancer used ${(100 * share).toFixed(0)}% of a core.`);
+  return [...faults, ...(await stand.stop())];
+});
