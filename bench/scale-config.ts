@@ -6,6 +6,12 @@ export interface Shape {
   readonly shared: boolean;
 }
 
+/** 3 s is the shortest hold time that BGP allows. A loaded machine misses those timers at any size. */
+export const TIMERS = {
+  strict: { holdTime: '3s', bfd: { interval: '200ms', multiplier: 3 } },
+  loose: { holdTime: '30s', bfd: { interval: '1s', multiplier: 5 } },
+};
+
 export const BACKENDS_A_VIP = 10;
 export const ROUTER = { address: '192.0.2.1', asn: 65000 };
 export const BALANCER = { address: '192.0.2.11', asn: 65001, admin: '127.0.0.1:9464', token: 'benchmark' };
@@ -22,7 +28,7 @@ function backendAddress(index: number): string {
 }
 
 /** The first `changed` VIPs' worth of backends have one of their number at another weight. */
-export function scaleConfig({ vips, shared }: Shape, changed: number): object {
+export function scaleConfig({ vips, shared }: Shape, changed: number, timers: object): object {
   const indexes = Array.from({ length: vips }, (_, i) => i);
   const groups = indexes.map((vip) =>
     Array.from({ length: BACKENDS_A_VIP }, (_, i) => {
@@ -43,8 +49,7 @@ export function scaleConfig({ vips, shared }: Shape, changed: number): object {
     pools: Object.fromEntries(pools),
     vips: Object.fromEntries(indexes.map((i) => [`vip-${i}`, vipAt(i)])),
     plugins: [
-      // 3 s is the shortest hold time that BGP allows.
-      { use: 'bgp', options: { asn: BALANCER.asn, peers: [ROUTER], holdTime: '3s', bfd: true } },
+      { use: 'bgp', options: { asn: BALANCER.asn, peers: [ROUTER], ...timers } },
       { use: 'admin', options: { listen: BALANCER.admin, token: BALANCER.token } },
     ],
   };

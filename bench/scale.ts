@@ -1,4 +1,4 @@
-// What a config costs at two sizes, ten times apart: `npm run bench -- scale [json|yaml|ts]`.
+// What a config costs at two sizes, ten times apart: `npm run bench -- scale`.
 // A real balancer announces every VIP to BIRD, and must forward for each before and after its reloads.
 import type { ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
@@ -7,12 +7,21 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import type { Readable } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
+import { Command, Option } from 'commander';
 import { dump } from 'js-yaml';
 import { columns } from '../cli/columns.ts';
 import { commandPath } from '../core/package-root.ts';
 import { createNetwork, type Host, type Network } from '../lab/namespace.ts';
 import type { Status } from '../plugins/admin/status-schema.ts';
-import { BACKENDS_A_VIP, BALANCER, ROUTER, type Shape, scaleConfig, VIP_PORT } from './scale-config.ts';
+import {
+  BACKENDS_A_VIP,
+  BALANCER,
+  ROUTER,
+  type Shape,
+  scaleConfig,
+  TIMERS,
+  VIP_PORT,
+} from './scale-config.ts';
 import { scratchFolder } from './session.ts';
 
 const SIZES = [1000, 10_000];
@@ -22,13 +31,22 @@ const MOST_GROWTH = 15;
 const LEAST_SECONDS = 0.05;
 /** A keepalive that is this late still arrives within a hold time of 3 s. */
 const MOST_HELD_SECONDS = 1;
-const PATIENCE_MILLISECONDS = 300_000;
+const PATIENCE_MILLISECONDS = 900_000;
 
 const WRITERS: Readonly<Record<string, (config: object) => string>> = {
   json: (config) => JSON.stringify(config, null, 2),
   yaml: (config) => dump(config),
   ts: (config) => `export default ${JSON.stringify(config, null, 2)};`,
 };
+
+const { format, loaded } = new Command('npm run bench -- scale')
+  .addOption(
+    new Option('--format <format>', "the config's format").choices(Object.keys(WRITERS)).default('json'),
+  )
+  .option('--loaded', 'give BGP and BFD slow timers, for a machine that has other work')
+  .parse()
+  .opts<{ format: string; loaded?: boolean }>();
+const timers = loaded ? TIMERS.loose : TIMERS.strict;
 
 interface Cost {
   /** CPU time of all threads. */
@@ -73,7 +91,7 @@ const BIRD_CONFIG = `
   router id ${ROUTER.address};
   protocol device {}
   protocol kernel { ipv4 { export all; }; }
-  protocol bfd { interface "*" { interval 200 ms; multiplier 3; }; }
+  protocol bfd { interface "*" { interval 200 ms; multiplier ${timers.bfd.multiplier}; }; }
   protocol bgp {
     local as ${ROUTER.asn}; neighbor ${BALANCER.address} as ${BALANCER.asn}; passive; bfd on;
     ipv4 { import all; export none; };
@@ -138,14 +156,10 @@ async function connect(network: Network): Promise<Host[]> {
   return [router, balancer];
 }
 
-async function measure(
-  network: Network,
-  shape: Shape,
-  file: string,
-  format: string,
-): Promise<Map<string, Cost>> {
+async function measure(network: Network, shape: Shape, file: string): Promise<Map<string, Cost>> {
   const [router, host] = await connect(network);
-  const write = (changed: number): void => writeFileSync(file, WRITERS[format](scaleConfig(shape, changed)));
+  const write = (changed: number): void =>
+    writeFileSync(file, WRITERS[format](scaleConfig(shape, changed, timers)));
   const call = (method: string, path: string): Promise<string> => {
     const flags = ['-sS', '--fail-with-body', '--noproxy', '*', '--oauth2-bearer', BALANCER.token];
     const url = `http://${BALANCER.admin}${path}`;
@@ -189,7 +203,9 @@ async function measure(
   const [peer] = (await status()).bgp ?? [];
   const losses = balancer.log.split('\n').filter((line) => /(BGP session|BFD) is down/.test(line));
   if (losses.length > 0 || peer.bfd !== 'up' || peer.routes !== shape.vips) {
-    console.log(`MISSED: BGP did not hold at ${shape.vips} VIPs. ${losses[0] ?? JSON.stringify(peer)}`);
+    console.log(
+      `MISSED: BGP did not hold at ${shape.vips} VIPs. ${losses.join('\n') || JSON.stringify(peer)}`,
+    );
     process.exitCode = 1;
   }
   return costs;
@@ -212,15 +228,13 @@ function compare(step: string, small: Cost, large: Cost): string[] {
   ];
 }
 
-const [format = 'json'] = process.argv.slice(2);
-if (!Object.hasOwn(WRITERS, format)) throw new Error(`Choose a format of ${Object.keys(WRITERS).join(', ')}`);
 const file = join(scratchFolder(), `maglev.config.${format}`);
 console.log(`${SIZES.join(' and ')} VIPs, with ${BACKENDS_A_VIP} times as many backends, as ${format}.`);
 for (const shared of [true, false]) {
   const costs: Map<string, Cost>[] = [];
   for (const vips of SIZES) {
     const network = await createNetwork();
-    costs.push(await measure(network, { vips, shared }, file, format).finally(() => network.close()));
+    costs.push(await measure(network, { vips, shared }, file).finally(() => network.close()));
   }
   const [small, large] = costs;
   const heading = [

@@ -35,6 +35,9 @@ function poolsInUse({ vips, pools }: Config): Set<string> {
   return names;
 }
 
+/** The shards of a file share their pools, and a command that reads them all must not pay for each again. */
+const alreadyRead = new WeakMap<WrittenCheck, Check>();
+
 export class CheckReader implements CheckTypes {
   private readonly types = new Map<string, { type: CheckType; schema: z.ZodObject }>();
 
@@ -69,6 +72,8 @@ export class CheckReader implements CheckTypes {
     if (!known)
       return void validate(schemas.oneOf([...this.types.keys()]), written.type, [...path, 'type'], report);
     const { type, schema } = known;
+    const earlier = alreadyRead.get(written);
+    if (earlier?.type === type) return earlier;
     const { interval, timeout, jitter = interval / 10, rise, fall, tunnel } = written;
     const port = written.port ?? (tunnel ? undefined : type.defaultPort);
     if (port === undefined && !tunnel) report.error([...path, 'port'], 'is missing. Give the port to check');
@@ -80,6 +85,8 @@ export class CheckReader implements CheckTypes {
       Object.entries(valid.data).filter(([key]) => !Object.hasOwn(commonKeys, key)),
     );
     const timing = { interval, timeout, jitter, rise, fall };
-    return { id: idOf([type.name, options, timing]), type, options, port, tunnel, ...timing };
+    const check = { id: idOf([type.name, options, timing]), type, options, port, tunnel, ...timing };
+    if (tunnel ? type.canTunnel : port !== undefined) alreadyRead.set(written, check);
+    return check;
   }
 }
