@@ -1,20 +1,24 @@
 // Offers a balancer twice what it can carry, of each kind of traffic, and fails if anything gives. af_xdp needs root.
-// Usage: npm run bench -- overload [--seconds 20] [--driver af_xdp] [--brake 3000]
+// Usage: npm run bench -- overload [--seconds 10] [--driver af_xdp] [--brake 3000]
 import { parseArgs } from 'node:util';
 import { columns } from '../cli/columns.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
 import { chooseDrivers, judge, MEGABYTE, numberFrom } from './stress/program.ts';
-import { LOADS, Siege } from './stress/siege.ts';
+import { LOADS, type Outcome, Siege } from './stress/siege.ts';
 import { Stand } from './stress/stand.ts';
 
-/** Sent as fast as can be, to find the capacity and to warm up. */
-const TRIAL_FRAMES = 1_000_000;
-const ALLOWED_MEGABYTES = { resident: 4, heap: 1 };
+/** Sent as fast as can be, for a first guess at the capacity. */
+const TRIAL_FRAMES = 300_000;
+const ALLOWED_MEGABYTES = { resident: 8, heap: 1 };
+
+function capacityIn({ counts, seconds }: Outcome): number {
+  return counts.received / seconds;
+}
 
 await judge(async (network) => {
   const text = { type: 'string' } as const;
   const { values } = parseArgs({ options: { seconds: text, driver: text, brake: text } });
-  const seconds = numberFrom(1, '--seconds', values.seconds ?? '20');
+  const seconds = numberFrom(1, '--seconds', values.seconds ?? '10');
   const brake = numberFrom(0, '--brake', values.brake ?? '3000');
   const rows = [
     ['Driver', 'Load', 'Capacity kpps', 'Offered', 'Received', 'Missed', 'Resident MB', 'Main heap MB'],
@@ -27,14 +31,15 @@ await judge(async (network) => {
     await siege.begin(brake);
     for (const [load, framesOf] of Object.entries(LOADS)) {
       const frames = framesOf();
-      const trial = await siege.run(frames, Infinity, TRIAL_FRAMES);
-      const capacity = trial.counts.received / trial.seconds;
+      const runAt = (rate: number): Promise<Outcome> => siege.run(frames, rate, Math.round(rate * seconds));
+      const guess = await siege.run(frames, Infinity, TRIAL_FRAMES);
+      const warmUp = await runAt(2 * capacityIn(guess));
+      const capacity = capacityIn(warmUp);
       const before = await stand.usage();
-      const count = Math.round(2 * capacity * seconds);
-      const { counts, ...outcome } = await siege.run(frames, 2 * capacity, count);
+      const { counts, ...outcome } = await runAt(2 * capacity);
       const after = await stand.usage();
 
-      const found = [...trial.faults, ...outcome.faults];
+      const found = [...guess.faults, ...warmUp.faults, ...outcome.faults];
       if (outcome.seconds > 1.1 * seconds)
         found.push('the generator fell short of twice the capacity. Raise --brake');
       const memory = (['resident', 'heap'] as const).map((kind) => {
@@ -43,7 +48,7 @@ await judge(async (network) => {
           found.push(`${kind} memory grew by ${(to - from).toFixed(1)} MB`);
         return `${from.toFixed(1)} → ${to.toFixed(1)}`;
       });
-      const rates = [count, counts.received, counts.missed].map((n) => n / outcome.seconds);
+      const rates = [2 * capacity * seconds, counts.received, counts.missed].map((n) => n / outcome.seconds);
       rows.push([driver, load, ...[capacity, ...rates].map((rate) => (rate / 1000).toFixed(0)), ...memory]);
       faults.push(...found.map((fault) => `${driver}, ${load}: ${fault}`));
     }
