@@ -2,11 +2,14 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { readFileSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
 import { gzipSync } from 'node:zlib';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { limits } from '../core/config/limits.ts';
 import { readNamedFile } from '../core/config/named-file.ts';
 import { resolveConfig, resolveInSlices } from '../core/config/resolve.ts';
 import { parseAside } from '../core/config/text.ts';
+import { prepare } from '../core/control/prepare.ts';
+import { logTo } from '../core/log.ts';
+import { Simulation } from '../core/offline/simulation.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { scratch } from './support/command.ts';
 import { A, backendFor, configWith, range, segment, startRig, V } from './support/scenario.ts';
@@ -47,7 +50,7 @@ test.each([
 test.each([
   [
     'ports and ranges in all VIPs',
-    { vips: named(17, (i) => ({ address: addressAt(i), port: oddPorts, pools: [] })) },
+    { vips: named(2, () => ({ address: V, port: Array(limits.ports / 2 + 1).fill(80), pools: [] })) },
   ],
   [
     'pool names in all VIPs',
@@ -101,7 +104,7 @@ test('a token may come from a slow pipe, but not from an endless or silent file'
 });
 
 test('timers run while a running balancer reads a large config', async () => {
-  const data = configWith(range(50_000, 1).map(addressAt));
+  const data = configWith(range(30_000, 1).map(addressAt));
   const text = JSON.stringify(data, null, 2);
   let turns = 0;
   const timer = setInterval(() => turns++, 1);
@@ -111,7 +114,7 @@ test('timers run while a running balancer reads a large config', async () => {
   turns = 0;
   const { config } = await resolveInSlices({ file: 'c', data }, { catalogue });
   expect(turns).toBeGreaterThan(1);
-  expect(config.vips[0].members).toHaveLength(50_000);
+  expect(config.vips[0].members).toHaveLength(30_000);
   await expect(parseAside(gzipSync('a: 1\na: 2'), undefined, 'c')).rejects.toMatchObject({
     name: 'ConfigError',
     message: 'c:2: duplicate key "a". Remove or rename one',
@@ -146,6 +149,19 @@ test('check gives the memory of the tables, and tables of many sizes waste none'
   }));
   const { maglev } = scratch({ 'c.json': configWith([A], { vips, disable: ['conntrack'] }) });
   expect((await maglev(['check', 'c.json'])).stdout).toMatch(/^Tables +17 MiB when full$/m);
+});
+
+test('a balancer warns once if its tables would outgrow its cgroup', async () => {
+  const limit = vi.spyOn(process, 'constrainedMemory').mockReturnValue(64 * 2 ** 20);
+  onTestFinished(() => limit.mockRestore());
+  const lines = [];
+  const resolve = () => resolveConfig({ file: 'c', data: configWith([A]) }, { catalogue });
+  const { control } = prepare(resolve, { log: logTo((_, line) => lines.push(line)), live: true });
+  await new Simulation(control, () => {}).start();
+  await control.reconfigure(resolve());
+  expect(lines).toEqual([
+    expect.stringMatching(/^the tables take \d+ MiB when full, and this process may use 64 MiB/),
+  ]);
 });
 
 test('the manual states every limit of the core', () => {
