@@ -1,7 +1,8 @@
 // Offers a balancer twice what it can carry, of each kind of traffic, and fails if anything gives. af_xdp needs root.
-// Usage: npm run bench -- overload [--seconds 10] [--driver af_xdp] [--brake 3000]
+// Usage: npm run bench -- overload [--seconds 10] [--driver af_xdp] [--load syns] [--brake 3000]
 import { parseArgs } from 'node:util';
 import { columns } from '../cli/columns.ts';
+import { UserError } from '../core/errors.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
 import { chooseDrivers, judge, MEGABYTE, numberFrom } from './stress/program.ts';
 import { LOADS, type Outcome, Siege } from './stress/siege.ts';
@@ -17,9 +18,11 @@ function capacityIn({ counts, seconds }: Outcome): number {
 
 await judge(async (network) => {
   const text = { type: 'string' } as const;
-  const { values } = parseArgs({ options: { seconds: text, driver: text, brake: text } });
+  const { values } = parseArgs({ options: { seconds: text, driver: text, load: text, brake: text } });
   const seconds = numberFrom(1, '--seconds', values.seconds ?? '10');
   const brake = numberFrom(0, '--brake', values.brake ?? '3000');
+  const loads = Object.entries(LOADS).filter(([name]) => name === (values.load ?? name));
+  if (loads.length === 0) throw new UserError(`--load must be one of ${Object.keys(LOADS).join(', ')}`);
   const rows = [
     ['Driver', 'Load', 'Capacity kpps', 'Offered', 'Received', 'Missed', 'Resident MB', 'Main heap MB'],
   ];
@@ -29,7 +32,7 @@ await judge(async (network) => {
     const stand = new Stand(await network(), scratchFolder(), chooseCpus(), driver);
     const siege = new Siege(stand);
     await siege.begin(brake);
-    for (const [load, framesOf] of Object.entries(LOADS)) {
+    for (const [load, framesOf] of loads) {
       const frames = framesOf();
       const runAt = (rate: number): Promise<Outcome> => siege.run(frames, rate, Math.round(rate * seconds));
       const guess = await siege.run(frames, Infinity, TRIAL_FRAMES);

@@ -6,6 +6,8 @@ import { spotMarks } from './spotter.ts';
 
 /** Room for some 180 records. */
 const RING_WORDS = 2 ** 14;
+/** From each ring. A flood refills them as they are read, and BGP's keepalives must get their turn. */
+const RECORDS_A_TURN = 8;
 
 /** Reports what becomes of the marked packets that `maglev trace` sends. */
 export const tracer = definePlugin({
@@ -38,10 +40,23 @@ export const tracer = definePlugin({
       reporter?.close();
       reporter = undefined;
     });
-    controller.onMessage((_, thread) => {
-      for (let record = rings[thread].shift(); record; record = rings[thread].shift())
-        reporter?.report(record, thread);
-    });
+    let isDue = false;
+    function readSoon(): void {
+      if (!isDue) setImmediate(readSome);
+      isDue = true;
+    }
+    function readSome(): void {
+      isDue = false;
+      for (const [thread, ring] of rings.entries()) {
+        for (let left = RECORDS_A_TURN; left > 0; left--) {
+          const record = ring.shift();
+          if (!record) break;
+          readSoon();
+          reporter?.report(record, thread);
+        }
+      }
+    }
+    controller.onMessage(readSoon);
     return memory;
   },
   forward: (pipeline, _, memory) => spotMarks(pipeline, memory[pipeline.thread]),

@@ -1,5 +1,6 @@
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
+import { setImmediate } from 'node:timers/promises';
 import { trace } from '@opentelemetry/api';
 import {
   BasicTracerProvider,
@@ -15,6 +16,7 @@ import { conntrack, flowTables } from '../conntrack/index.ts';
 import { flowSchema } from '../inspect/flow.ts';
 import { steering } from '../steering/index.ts';
 import { tracer } from './index.ts';
+import { Reporter } from './reporter.ts';
 import { parseReport } from './wire.ts';
 
 const KEY = 'a key that is long enough';
@@ -134,18 +136,35 @@ test('an ICMP error that quotes a marked packet is not traced', async () => {
   expect(rig.counters()['tracer.marked']).toBe(0);
 });
 
+function watchReads() {
+  const read = vi.spyOn(Reporter.prototype, 'report');
+  onTestFinished(() => read.mockRestore());
+  return read;
+}
+
 test('a flood of marks is forwarded whole, and reports keep to their rate', async () => {
   const { rig, marked, reports } = await start({ rate: 3 });
   const now = vi.spyOn(performance, 'now').mockReturnValue(0);
   onTestFinished(() => now.mockRestore());
+  const read = watchReads();
   expect(rig.send(Array(2000).fill(marked(V4)[0]))).toHaveLength(2000);
   await reports(3);
   expect(rig.counters()['tracer.marked']).toBe(2000);
   expect(rig.counters()['tracer.skipped']).toBeGreaterThanOrEqual(1000);
+  await waitFor(() => expect(read).toHaveBeenCalledTimes(2000 - rig.counters()['tracer.skipped']));
   now.mockReturnValue(1000);
   rig.advance(1000);
   rig.send(marked(V6));
   expect(await reports(1)).toMatchObject([{ vip: 'www6' }]);
+});
+
+test('marks are read a few at a time, so that a flood cannot hold the main thread', async () => {
+  const { rig, marked, reports } = await start();
+  const read = watchReads();
+  rig.send(Array(40).fill(marked(V4)[0]));
+  await setImmediate();
+  expect(read.mock.calls.length).toBeLessThan(20);
+  await reports(40);
 });
 
 test("a hop is a span of the mark's trace", async () => {
