@@ -3,6 +3,7 @@ import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import type { Host } from '../../lab/host.ts';
+import { compileNative } from '../../linux/compile.ts';
 import { system } from '../../linux/system.ts';
 
 /** It sees the machine's files but can write only to its own folder, where it finds scripts by number. */
@@ -26,7 +27,15 @@ export async function bootGuest(host: Host, tap: string, parent: string) {
   const own = [`init=${folder}/init`, `uml_dir=${folder}`, `vec0:transport=tap,ifname=${tap},mtu=1600,gro=0`];
   // Every system call of the guest passes between two processes, which is quickest on one CPU.
   const pinned = ['taskset', '-c', String(system().getAffinity()[0])];
-  const child = host.spawn([...pinned, 'linux.uml', ...options, ...own], { env: { TMPDIR: folder } });
+  const preload = compileNative({
+    name: 'xstate',
+    folder: 'test/support',
+    sources: ['xstate.c'],
+    kind: 'addon',
+  });
+  const child = host.spawn([...pinned, 'linux.uml', ...options, ...own], {
+    env: { TMPDIR: folder, LD_PRELOAD: preload },
+  });
   let said = '';
   const waiting = new Map<number, (status: number) => void>();
   child.stderr.on('data', (text) => {
