@@ -1,5 +1,5 @@
 // Holds the manual and the JSON Schema to the code.
-import { existsSync, mkdtempSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Ajv from 'ajv';
 import { describe, expect, test } from 'vitest';
@@ -9,14 +9,9 @@ import { packageRoot } from '../core/package-root.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { schema } from '../scripts/schema.ts';
 import { scratchFolder } from '../testing/scratch.ts';
-import { blocksOf } from './support/markdown.ts';
+import { blocksOf, pages } from './support/markdown.ts';
 
 const scratch = scratchFolder();
-const pages = [
-  'README.md',
-  ...readdirSync(join(packageRoot, 'docs')).map((name) => `docs/${name}`),
-  ...readdirSync(join(packageRoot, 'plugins')).map((name) => `plugins/${name}/README.md`),
-].filter((page) => page.endsWith('.md') && existsSync(join(packageRoot, page)));
 
 const ajv = new Ajv({ strict: false });
 const validate = ajv.compile(JSON.parse(JSON.stringify(schema)));

@@ -1,6 +1,16 @@
-import { readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { packageRoot } from '../../core/package-root.ts';
+
+const within = (folder: string) => readdirSync(join(packageRoot, folder)).map((name) => `${folder}/${name}`);
+
+/** The manual, by path from the repository's root. */
+export const pages = [
+  'README.md',
+  'fuzz/README.md',
+  ...within('docs'),
+  ...within('plugins').map((folder) => `${folder}/README.md`),
+].filter((page) => page.endsWith('.md') && existsSync(join(packageRoot, page)));
 
 /** The fenced blocks of a page. One that starts with a comment such as `// index.ts` is that file. */
 export function blocksOf(page: string) {
