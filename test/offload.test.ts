@@ -210,6 +210,17 @@ test('200 connections survive an offload, after which the software gets none of 
     expect(await packetsToSoftware()).toBe(before);
   });
   await until(async () => expect((await placement('www')).packets).toBeGreaterThanOrEqual(400));
+  for (const { host } of lab.balancers) {
+    await until(async () => {
+      const metrics = await host.exec(['curl', '-s', `http://127.0.0.1:${ADMIN_PORT}/metrics`]);
+      expect(metrics).toContain('maglev_offload_switch_up{switch="sw1"} 1');
+      expect(metrics).toContain('maglev_offload_vip_offloaded{vip="www"} 1');
+      expect(metrics).toContain('maglev_offload_vip_offloaded{vip="large"} 0');
+      expect(
+        Number(/^maglev_offload_vip_packets_total{vip="www"} (\d+)/m.exec(metrics)[1]),
+      ).toBeGreaterThanOrEqual(400);
+    });
+  }
 });
 
 test('the connections survive a move to a second switch, its death, and the return to software', async () => {

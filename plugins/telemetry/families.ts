@@ -4,6 +4,7 @@ import { bgpStatus } from '../bgp/index.ts';
 import { etcdStatus } from '../etcd/index.ts';
 import { healthStatus } from '../health/index.ts';
 import { tableBuilds } from '../maglev/index.ts';
+import { offloadStatus } from '../offload/index.ts';
 import { backendsIn, backendTraffic, servingCount } from './inventory.ts';
 
 export type Labels = Readonly<Record<string, string>>;
@@ -232,6 +233,35 @@ function peerFamilies(controller: Controller): Family[] {
   ];
 }
 
+function offloadFamilies(controller: Controller): Family[] {
+  const { switches = [], vips = [] } = controller.find(offloadStatus)?.() ?? {};
+  return [
+    ...over(switches, ({ name }) => ({ switch: name }), [
+      'gauge',
+      'maglev_offload_switch_up',
+      '1 if the switch answers',
+      ({ state }) => state !== 'unreachable',
+    ]),
+    ...over(
+      vips,
+      ({ name }) => ({ vip: name }),
+      [
+        'gauge',
+        'maglev_offload_vip_offloaded',
+        '1 if a switch serves the VIP',
+        ({ state }) => state === 'offloaded',
+      ],
+      [
+        'counter',
+        'maglev_offload_vip_packets',
+        "The switch's count of the VIP's packets",
+        ({ packets }) => packets,
+      ],
+      ['counter', 'maglev_offload_vip_bytes', "The switch's count of their bytes", ({ bytes }) => bytes],
+    ),
+  ];
+}
+
 function snakeCase(name: string): string {
   const words = name.replace(/([a-z\d])([A-Z])/g, '$1_$2').split(/[-_]+/);
   return words.filter(Boolean).join('_').toLowerCase();
@@ -278,6 +308,7 @@ export async function familiesOf(controller: Controller): Promise<Family[]> {
     ...portFamilies(controller),
     ...(await configFamilies(controller, plan)),
     ...peerFamilies(controller),
+    ...offloadFamilies(controller),
     ...(await trafficFamilies(controller, plan)),
   ];
   return [...declaredFamilies(controller, families), ...families];
