@@ -3,6 +3,7 @@ import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import type { Command } from 'commander';
 import { findConfigFile } from '../core/config/load.ts';
+import type { Config } from '../core/config/model.ts';
 import { readNamedFile } from '../core/config/named-file.ts';
 import { ConfigError } from '../core/config/problems.ts';
 import { schemas } from '../core/config/values.ts';
@@ -11,6 +12,7 @@ import { messageOf, UserError } from '../core/errors.ts';
 import {
   type AdminOptions,
   DEFAULT_LISTEN,
+  locateAdminFiles,
   readToken,
   TOKEN_VARIABLE,
   urlOf,
@@ -136,14 +138,15 @@ export class AdminClient {
 async function optionsInConfig(path: string, shard: string | undefined): Promise<AdminOptions | undefined> {
   const { readSource, resolveSource } = await import('./load.ts');
   const source = await readSource(path);
-  let plugins: ReturnType<typeof resolveSource>['config']['plugins'];
+  let config: Config;
   try {
-    ({ plugins } = resolveSource(source, shard).config);
+    ({ config } = resolveSource(source, shard));
   } catch (error) {
     if (!(error instanceof ConfigError && error.partial) || error.partial.config.shard !== shard) throw error;
-    ({ plugins } = error.partial.config);
+    ({ config } = error.partial);
   }
-  return plugins.find(({ definition }) => definition.name === 'admin')?.options as AdminOptions | undefined;
+  const admin = config.plugins.find(({ definition }) => definition.name === 'admin');
+  return admin && locateAdminFiles(config, admin.options as AdminOptions);
 }
 
 /** A user who may not read the token's file can still use the routes that need none. */

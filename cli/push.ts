@@ -9,7 +9,7 @@ import { oneLine } from '../core/config/wording.ts';
 import { UserError } from '../core/errors.ts';
 import type { Accepted } from '../plugins/admin/api.ts';
 import { EtcdClient } from '../plugins/etcd/client.ts';
-import { DEFAULT_KEY, type EtcdOptions, optionsSchema } from '../plugins/etcd/options.ts';
+import { DEFAULT_KEY, type EtcdOptions, locateEtcdFiles, optionsSchema } from '../plugins/etcd/options.ts';
 import { pack } from '../plugins/etcd/value.ts';
 import { type AdminFlags, adminClient, withAdminOptions } from './admin-client.ts';
 import { configArgument, jsonOption, listOf, parseName, shardOption } from './options.ts';
@@ -45,13 +45,14 @@ async function readFleetPart(
   return { text, config };
 }
 
-function etcdOptions({ plugins, file }: Config, flags: Flags): EtcdOptions {
+function etcdOptions(config: Config, flags: Flags): EtcdOptions {
+  const { plugins, file } = config;
   const own = plugins.find(({ definition }) => definition.name === 'etcd')?.options as
     | EtcdOptions
     | undefined;
   const endpoints = flags.etcd ?? own?.endpoints;
   if (!endpoints) throw new UserError(`${file} has no etcd plugin. Add one, or give --etcd or --admin`);
-  const options = own ?? optionsSchema.parse({ endpoints });
+  const options = own ? locateEtcdFiles(config, own) : optionsSchema.parse({ endpoints });
   return { ...options, endpoints, key: flags.key ?? options.key };
 }
 

@@ -30,7 +30,7 @@ export type {
   Report,
   Vip,
 } from './config/model.ts';
-export { readNamedFile } from './config/named-file.ts';
+export { locateFiles, readNamedFile } from './config/named-file.ts';
 export { formatPath } from './config/problems.ts';
 export { attempt as validate } from './config/read.ts';
 export { schemas } from './config/values.ts';

@@ -16,7 +16,7 @@ test('a balancer follows the key through bad values, a cut and a compaction, and
   const machine = offlineMachine();
   const options = {
     endpoints: [`http://127.0.0.1:${await freePort()}`, link.url],
-    cacheFile: path('copy.json'),
+    cacheFile: 'copy.json',
     timeout: '30s',
   };
   const plugins = [...machine.plugins, { use: 'etcd', options }];

@@ -1,10 +1,25 @@
-// Reads a small file that an option names: a token, a key or a certificate.
+// Finds and reads a small file that an option names: a token, a key or a certificate.
 import { closeSync, constants, openSync, readSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
 import { UserError } from '../errors.ts';
 import { decodeText, reasonOf } from './file.ts';
 import { limits } from './limits.ts';
 
 const POLL_MILLISECONDS = 10;
+
+/** The options with the named ones made absolute. A relative path starts from the config file's folder. */
+export function locateFiles<Name extends string, Options extends { readonly [Key in Name]?: string }>(
+  config: { readonly file: string },
+  options: Options,
+  names: readonly Name[],
+): Options {
+  const located: Record<string, unknown> = {};
+  for (const name of names) {
+    const path = options[name];
+    if (path !== undefined) located[name] = resolve(dirname(config.file), path);
+  }
+  return { ...options, ...located };
+}
 
 /** Reads to the end, or until the buffer is full. A pipe, as in `--token-file <(…)`, is waited for. */
 function fill(descriptor: number, buffer: Buffer): Buffer {

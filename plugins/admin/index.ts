@@ -3,7 +3,7 @@ import { apiRoutes } from './api.ts';
 import { dashboardRoutes } from './dashboard.ts';
 import { metricsRoute } from './metrics.ts';
 import { content, describeApi } from './openapi.ts';
-import { optionsSchema } from './options.ts';
+import { locateAdminFiles, optionsSchema } from './options.ts';
 import { adminRoutes } from './routes.ts';
 import { AdminServer } from './server.ts';
 
@@ -23,7 +23,8 @@ const FIRST = { name: 'admin', stage: Number.MIN_SAFE_INTEGER };
 export const admin = definePlugin({
   name: 'admin',
   options: optionsSchema,
-  control(controller, options) {
+  control(controller, given) {
+    const options = locateAdminFiles(controller.config, given);
     const { hooks, log } = controller;
     const server = new AdminServer(log);
     // Plugins such as etcd may still change the config while they start.

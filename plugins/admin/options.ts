@@ -1,4 +1,13 @@
-import { type Address, parseAddress, readNamedFile, schemas, UserError, z } from '../../core/index.ts';
+import {
+  type Address,
+  type Config,
+  locateFiles,
+  parseAddress,
+  readNamedFile,
+  schemas,
+  UserError,
+  z,
+} from '../../core/index.ts';
 
 export const DEFAULT_LISTEN = '127.0.0.1:9464';
 export const TOKEN_VARIABLE = 'MAGLEV_ADMIN_TOKEN';
@@ -44,6 +53,11 @@ export const optionsSchema = z
   });
 
 export type AdminOptions = z.output<typeof optionsSchema>;
+
+export function locateAdminFiles(config: Config, options: AdminOptions): AdminOptions {
+  const tls = options.tls && locateFiles(config, options.tls, ['certFile', 'keyFile']);
+  return locateFiles(config, { ...options, tls }, ['tokenFile']);
+}
 
 /** The token in the options, in their file, or else in the environment. */
 export function readToken({

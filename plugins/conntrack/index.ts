@@ -1,5 +1,5 @@
 import { randomFillSync } from 'node:crypto';
-import { definePlugin, schemas, z } from '../../core/index.ts';
+import { definePlugin, locateFiles, schemas, z } from '../../core/index.ts';
 import { adoptRestoredFlows } from './adopt.ts';
 import { LONGEST_TIMEOUT } from './flow-state.ts';
 import { allocateTable } from './flow-table.ts';
@@ -43,7 +43,8 @@ export const conntrack = definePlugin({
     /** An older state file is ignored. */
     stateMaxAge: timeout(900),
   }),
-  control(controller, { capacity, stateFile, stateMaxAge }): ThreadTables[] {
+  control(controller, options): ThreadTables[] {
+    const { capacity, stateFile, stateMaxAge } = locateFiles(controller.config, options, ['stateFile']);
     const secret = randomFillSync(new Int32Array(3));
     const tables = Array.from({ length: controller.threads }, () => ({
       ipv4: allocateTable(4, capacity, secret, controller.allocate),
@@ -52,7 +53,7 @@ export const conntrack = definePlugin({
     }));
     controller.provide(flowTables, readerOf(tables, controller.addressOf));
     if (stateFile && controller.live)
-      keepState(controller, tables, { name: stateFile, maxAge: 1000 * stateMaxAge });
+      keepState(controller, tables, { file: stateFile, maxAge: 1000 * stateMaxAge });
     return tables;
   },
   forward(pipeline, { timeouts, stateFile }, tables) {

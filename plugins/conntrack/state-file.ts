@@ -1,6 +1,6 @@
 // The controller's half of the state file: it loads before the first generation, and saves at stop.
 import { access, constants } from 'node:fs/promises';
-import { dirname, resolve } from 'node:path';
+import { dirname } from 'node:path';
 import { type Address, type Build, type Controller, NONE, UserError } from '../../core/index.ts';
 import { adoptable } from './adopt.ts';
 import { readIfPresent, replaceFile } from './disk.ts';
@@ -43,10 +43,9 @@ function pendingIn(build: Build): Int32Array | undefined {
 export function keepState(
   controller: Controller,
   tables: readonly ThreadTables[],
-  { name, maxAge }: { readonly name: string; readonly maxAge: number },
+  { file, maxAge }: { readonly file: string; readonly maxAge: number },
 ): void {
   const { hooks, log } = controller;
-  const file = resolve(dirname(controller.config.file), name);
   let restored: Restored | undefined;
   let backends: readonly Address[] = [];
 

@@ -1,7 +1,7 @@
 import { type ConfigLoader, configLoader, defineKey, definePlugin, type Key } from '../../core/index.ts';
 import { copyPath } from './copy.ts';
 import { type EtcdStatus, Follower } from './follower.ts';
-import { optionsSchema } from './options.ts';
+import { locateEtcdFiles, optionsSchema } from './options.ts';
 
 export type { EtcdStatus } from './follower.ts';
 
@@ -15,7 +15,8 @@ const EARLY = { name: 'etcd', stage: -1_000_000 };
 export const etcd = definePlugin({
   name: 'etcd',
   options: optionsSchema,
-  control(controller, options) {
+  control(controller, given) {
+    const options = locateEtcdFiles(controller.config, given);
     const { hooks, log } = controller;
     let follower: Follower | undefined;
     hooks.start.tapPromise(EARLY, () => {

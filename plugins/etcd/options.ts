@@ -1,4 +1,4 @@
-import { schemas, z } from '../../core/index.ts';
+import { type Config, locateFiles, schemas, z } from '../../core/index.ts';
 
 export const DEFAULT_KEY = '/maglev/config';
 
@@ -32,3 +32,8 @@ export const optionsSchema = z
   });
 
 export type EtcdOptions = z.output<typeof optionsSchema>;
+
+export function locateEtcdFiles(config: Config, options: EtcdOptions): EtcdOptions {
+  const tls = options.tls && locateFiles(config, options.tls, ['caFile', 'certFile', 'keyFile']);
+  return locateFiles(config, { ...options, tls }, ['cacheFile']);
+}

@@ -1,4 +1,4 @@
-import { definePlugin } from '../../core/index.ts';
+import { definePlugin, locateFiles } from '../../core/index.ts';
 import { allocateRing, Names, RecordRing } from '../inspect/index.ts';
 import { optionsSchema, readKey } from './options.ts';
 import { Reporter } from './reporter.ts';
@@ -19,6 +19,7 @@ export const tracer = definePlugin({
     const names = new Names(controller, 'tracer');
     const memory = Array.from({ length: controller.threads }, () => allocateRing(RING_WORDS));
     const rings = memory.map((each) => new RecordRing(each));
+    const keyOptions = locateFiles(controller.config, options, ['keyFile']);
     let reporter: Reporter | undefined;
 
     hooks.check.tap('tracer', (config, report) => {
@@ -34,7 +35,7 @@ export const tracer = definePlugin({
     // Only a balancer that runs gets here, so a replay of a marked packet sends nothing.
     hooks.start.tapPromise('tracer', async () => {
       const { recordSpan } = await import('./span.ts');
-      reporter = new Reporter(controller, names, readKey(options), recordSpan);
+      reporter = new Reporter(controller, names, readKey(keyOptions), recordSpan);
     });
     hooks.stop.tap('tracer', () => {
       reporter?.close();
