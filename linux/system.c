@@ -1,5 +1,6 @@
 // The system calls that Node lacks. system.ts holds their types and describes them.
 #include <linux/filter.h>
+#include <malloc.h>
 #include <net/if.h>
 #include <sched.h>
 #include <sys/ioctl.h>
@@ -212,6 +213,16 @@ static napi_value js_advise_huge_pages(napi_env env, napi_callback_info info) {
   return make_int(env, advised ? end - start : 0);
 }
 
+static napi_value js_trim_memory(napi_env env, napi_callback_info info) {
+  (void)env, (void)info;
+#ifdef __GLIBC__
+  // malloc_trim skips the end of a thread's arena, where by default free() comes to leave up to 64 MB.
+  mallopt(M_TRIM_THRESHOLD, 1 << 20);
+  malloc_trim(0);
+#endif
+  return NULL;
+}
+
 static napi_value js_alignment_of(napi_env env, napi_callback_info info) {
   ARGUMENTS(1);
   bytes_t memory;
@@ -236,6 +247,7 @@ NAPI_MODULE_INIT() {
       FUNCTION("getAffinity", js_get_affinity),
       FUNCTION("setAffinity", js_set_affinity),
       FUNCTION("adviseHugePages", js_advise_huge_pages),
+      FUNCTION("trimMemory", js_trim_memory),
       FUNCTION("alignmentOf", js_alignment_of),
   };
   napi_define_properties(env, exports, COUNT_OF(functions), functions);

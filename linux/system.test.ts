@@ -1,8 +1,10 @@
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import net from 'node:net';
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import { Worker } from 'node:worker_threads';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { parseAddress } from '../core/address.ts';
 import {
   AF_INET,
@@ -91,7 +93,7 @@ test('goes on watching after a socket error', async () => {
 test('bad arguments throw', () => {
   const calls = system();
   for (const [name, call] of Object.entries(calls)) {
-    if (name === 'getAffinity') continue;
+    if (name === 'getAffinity' || name === 'trimMemory') continue;
     for (const junk of [undefined, null, 'text', {}, Number.NaN, 1.5, 2 ** 40]) {
       expect(() => call(junk, junk, junk, junk), `${name}(${junk})`).toThrow(TypeError);
     }
@@ -140,4 +142,18 @@ test('finds the aligned inside of shared memory', () => {
   const hasHugePages = existsSync('/sys/kernel/mm/transparent_hugepage');
   expect(system().adviseHugePages(aligned.subarray(1))).toBe(hasHugePages ? HUGE : 0);
   expect(system().adviseHugePages(new Uint8Array(100))).toBe(0);
+});
+
+test('trimMemory gives back memory that was freed between blocks in use', async () => {
+  setFlagsFromString('--expose-gc');
+  const collect = runInNewContext('gc');
+  let blocks = Array.from({ length: 4096 }, () => Buffer.alloc(2 ** 16, 1));
+  const full = process.memoryUsage.rss();
+  blocks = blocks.filter((_, i) => i % 16 === 15);
+  await vi.waitFor(() => {
+    collect();
+    system().trimMemory();
+    expect(full - process.memoryUsage.rss()).toBeGreaterThan(2 ** 27);
+  }, 20_000);
+  expect(blocks.every((block) => block.at(-1) === 1)).toBe(true);
 });

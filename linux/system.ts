@@ -33,6 +33,8 @@ export interface SystemCalls {
   setAffinity(cpus: readonly number[]): void;
   /** Asks for huge pages under the aligned inside of untouched memory. Returns the bytes advised, or 0. */
   adviseHugePages(memory: Bytes): number;
+  /** Gives the kernel back what `malloc` holds free. */
+  trimMemory(): void;
   /** The address of the first element, modulo 2 MiB. */
   alignmentOf(memory: Bytes): number;
 }

@@ -13,6 +13,9 @@ import type { Profiler } from './profiler.ts';
 import { WATCH_MILLISECONDS, Watchdog } from './watchdog.ts';
 import { Workers } from './workers.ts';
 
+/** Each of V8's compiler threads would otherwise keep the most memory that it ever used. */
+const TRIM_MILLISECONDS = 10_000;
+
 export interface Summary extends Totals {
   /** Not 0 only if buffers have leaked. */
   readonly buffersInUse: number;
@@ -46,6 +49,7 @@ export class Balancer {
   private readonly workers: Workers;
   private readonly watchdog: Watchdog;
   private watch: NodeJS.Timeout | undefined;
+  private trim: NodeJS.Timeout | undefined;
   /** Why packets are not being forwarded, as last logged. */
   private trouble: string | undefined;
   private fail: (error: UserError) => void = () => {};
@@ -106,6 +110,7 @@ export class Balancer {
     // A plugin that started now would never hear of the drain.
     if (this.ending) return;
     this.watch = setInterval(() => this.look(), WATCH_MILLISECONDS);
+    this.trim = setInterval(system().trimMemory, TRIM_MILLISECONDS);
     this.look();
     this.started = true;
     await control.hooks.start.promise();
@@ -153,6 +158,7 @@ export class Balancer {
 
   private stopWatching(): void {
     clearInterval(this.watch);
+    clearInterval(this.trim);
     this.control.setForwarding(false);
   }
 }
