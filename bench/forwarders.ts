@@ -50,6 +50,11 @@ export function compileProgram(name: string, ...sources: string[]): string {
   });
 }
 
+/** The peer then reads and writes the forwarder's own buffers, as a NIC would. VPP does this by default. */
+function withoutCopies(vdev: string): string {
+  return vdev.startsWith('net_memif') ? `${vdev},zero-copy=yes` : vdev;
+}
+
 function ready(program: Program): Promise<unknown> {
   return program.next(({ msg }) => msg === 'forwarding');
 }
@@ -61,9 +66,16 @@ export const wire: Forwarder = {
   ready,
 };
 
+/** Shows how much of wire's time is the copying. */
+export const zeroCopyWire: Forwarder = {
+  ...wire,
+  name: 'wire-zero-copy',
+  command: (seat) => wire.command({ ...seat, vdev: withoutCopies(seat.vdev) }),
+};
+
 function writeConfig({ scenario, cpu, vdev, prefix }: Seat, weight?: number): string {
   const path = `${prefix}.config.${scenario.plugins.length > 0 ? 'ts' : 'json'}`;
-  writeFileSync(`${path}.new`, configOf(scenario, vdev, cpu, weight));
+  writeFileSync(`${path}.new`, configOf(scenario, withoutCopies(vdev), cpu, weight));
   renameSync(`${path}.new`, path);
   return path;
 }

@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path';
 import { Command, InvalidArgumentError } from 'commander';
 import { UserError } from '../core/errors.ts';
 import { commandPath } from '../core/package-root.ts';
-import { type Forwarder, maglev } from './forwarders.ts';
+import { type Forwarder, maglev, zeroCopyWire } from './forwarders.ts';
 import { measure } from './measure.ts';
 import { report } from './report.ts';
 import { Rig } from './rig.ts';
@@ -21,6 +21,7 @@ interface Options {
   capacity?: number;
   cpus?: string;
   vpp?: string;
+  zeroCopyWire?: boolean;
   latency?: boolean;
   json?: boolean;
 }
@@ -55,6 +56,7 @@ async function bench(options: Options): Promise<void> {
   const balancers = options.maglev?.map(build) ?? [maglev('maglev', commandPath)];
   if (options.vpp) balancers.push(vpp(resolve(process.env.INIT_CWD ?? '.', options.vpp)));
   else process.stderr.write('No VPP to compare with: --vpp takes the folder in which one is installed.\n');
+  if (options.zeroCopyWire) balancers.push(zeroCopyWire);
   const scenarios = (options.scenario ?? DEFAULT_SCENARIOS).map((one) =>
     capacity ? { ...one, capacity } : one,
   );
@@ -90,6 +92,7 @@ try {
       (path, all: string[] = []) => [...all, path],
     )
     .option('--vpp <folder>', 'also measure the VPP whose bin/vpp is there')
+    .option('--zero-copy-wire', 'also measure the echo without its copies')
     .option('--latency', 'also time round trips at half load')
     .option('--cpus <generator,forwarder>', 'default: the first two')
     .option('--json', 'print one JSON value, with the rate of every round')

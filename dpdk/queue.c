@@ -153,6 +153,15 @@ static void send_for_kernel(struct queue *q, uint64_t now) {
   rte_pktmbuf_free_bulk(packets + sent, count - sent);
 }
 
+static inline void prefetch_to_write(const uint8_t *line) {
+#ifdef RTE_ARCH_X86
+  // The compiler would use this instruction only for a newer processor than DPDK's packages are built for.
+  __asm__ volatile("prefetchw %0" : : "m"(*line));
+#else
+  __builtin_prefetch(line, 1);
+#endif
+}
+
 static unsigned receive_from_port(struct queue *q) {
   struct rte_mbuf *packets[BURST];
   unsigned count = port.driver == DRIVER_DEVICE ? rte_eth_rx_burst(port.device, q->thread, packets, BURST)
@@ -161,6 +170,10 @@ static unsigned receive_from_port(struct queue *q) {
   for (unsigned i = 0; i < count; i++) {
     struct rte_mbuf *packet = packets[i];
     int32_t buffer = lend(q, packet);
+    // A frame that the driver did not copy is in no cache of ours, and nor is the line for its tunnel header.
+    const uint8_t *frame = rte_pktmbuf_mtod(packet, const uint8_t *);
+    rte_prefetch0(frame);
+    prefetch_to_write(frame - RTE_CACHE_LINE_SIZE);
     q->buffer[i] = buffer;
     q->offset[i] = buffer + packet->data_off;
     q->length[i] = packet->data_len;

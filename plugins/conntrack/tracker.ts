@@ -24,6 +24,9 @@ export interface ThreadTables {
 /** Set beside the identity of a backend that another plugin chose from outside the VIP's pools. */
 export const OUTSIDER = 1 << 31;
 
+/** This many flows stay in the processor's cache, and fetching them ahead would only cost time. */
+const CACHED_FLOWS = 4096;
+
 /** What `lookup` leaves for `record` to do. */
 enum Task {
   nothing = 0,
@@ -197,7 +200,7 @@ export function track(
       if (family[i] === 4) locate(ipv4, i);
       else locate(ipv6, i);
     }
-    prefetch(size);
+    if (ipv4.size + ipv6.size > CACHED_FLOWS) prefetch(size);
 
     const now = clock.seconds;
     const steady = stampFor(IpProtocol.tcp, State.established, now, timeouts);
