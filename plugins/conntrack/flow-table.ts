@@ -135,6 +135,12 @@ export class FlowTable {
     return hits === 0 ? MISSING : (start + 1 + Math.imul((31 - Math.clz32(hits)) >> 3, this.entryWords)) | 0;
   }
 
+  /** True if the bucket's header alone shows that the table lacks the flow. */
+  lacks(bucket: number, hash: number): boolean {
+    const header = this.words[Math.imul(bucket, this.bucketWords)];
+    return (matchingTags(header, Math.imul(tagOf(hash), EACH_TAG)) | (header >>> 24)) === 0;
+  }
+
   /** Where the flow's entry starts, or `MISSING`. For the writer alone. */
   find(
     hash: number,

@@ -132,7 +132,7 @@ export function track(
   }
 
   function lookUp(generation: Generation, table: FlowTable, i: number): void {
-    const entry = entryOf(table, i, hashes[i]);
+    const entry = table.lacks(buckets[i], hashes[i]) ? MISSING : entryOf(table, i, hashes[i]);
     if (entry === MISSING) {
       defer(i, Task.add);
     } else if ((pending.renewals > 0 && awaitsRenewal(entry)) || !follow(generation, table.words, entry, i)) {
