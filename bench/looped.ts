@@ -2,15 +2,7 @@
 import { join } from 'node:path';
 import { PcapWriter } from '../capture/index.ts';
 import { tcp } from '../testing/packets.ts';
-import type { Program } from './program.ts';
 import { type Scenario, serviceOf } from './scenarios.ts';
-
-/** One report of `maglev run --profile`. */
-export interface Profile {
-  readonly time: string;
-  readonly packets: number;
-  readonly nanosecondsPerPacket: Readonly<Record<string, number>>;
-}
 
 /** Writes a packet of each flow to a capture, and gives the device that replays it without end. */
 export function loopingDevice(folder: string, scenario: Scenario): string {
@@ -21,13 +13,4 @@ export function loopingDevice(folder: string, scenario: Scenario): string {
     writer.write(tcp({ from: '198.18.0.1', to, sourcePort: 1024 + flow, flags: 'A', padTo: 60 }));
   writer.close();
   return `net_pcap0,rx_pcap=${capture},infinite_rx=1`;
-}
-
-export async function nextProfile(program: Program): Promise<Profile> {
-  return (await program.next(({ msg }) => msg === 'profile')) as unknown as Profile;
-}
-
-/** The wall time for each packet that the later of two consecutive reports covers. */
-export function nanosecondsBetween(earlier: Profile, later: Profile): number {
-  return (1e6 * (Date.parse(later.time) - Date.parse(earlier.time))) / later.packets;
 }

@@ -3,18 +3,34 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { columns } from '../cli/columns.ts';
 import { commandPath } from '../core/package-root.ts';
-import { loopingDevice, nanosecondsBetween, nextProfile } from './looped.ts';
+import { loopingDevice } from './looped.ts';
 import { Program } from './program.ts';
 import { spreadText } from './report.ts';
 import { configOf, scenario } from './scenarios.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
 import { spreadOf } from './statistics.ts';
 
+/** One report of `maglev run --profile`. */
+interface Profile {
+  readonly time: string;
+  readonly packets: number;
+  readonly nanosecondsPerPacket: Readonly<Record<string, number>>;
+}
+
 const REPORTS = 5;
 const folder = scratchFolder();
 const cpus = chooseCpus();
 const load = scenario('one-core');
 const vdev = loopingDevice(folder, load);
+
+async function nextProfile(program: Program): Promise<Profile> {
+  return (await program.next(({ msg }) => msg === 'profile')) as unknown as Profile;
+}
+
+/** The wall time for each packet that the later of two consecutive reports covers. */
+function nanosecondsBetween(earlier: Profile, later: Profile): number {
+  return (1e6 * (Date.parse(later.time) - Date.parse(earlier.time))) / later.packets;
+}
 
 async function profile(
   title: string,

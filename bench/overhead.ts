@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import { columns } from '../cli/columns.ts';
 import { commandPath } from '../core/package-root.ts';
 import { maglev, RELOAD_MILLISECONDS, type Seat } from './forwarders.ts';
-import { loopingDevice, nanosecondsBetween, nextProfile } from './looped.ts';
+import { loopingDevice } from './looped.ts';
 import { Program } from './program.ts';
 import { spreadText } from './report.ts';
 import { SCENARIOS, type Scenario, scenario } from './scenarios.ts';
@@ -21,38 +21,54 @@ const plain = scenario('plain');
 const vdev = loopingDevice(folder, plain);
 const balancer = maglev('maglev', commandPath);
 
+/** Has no packet tap. `--profile` would time each tap, and so add to the cost of a plugin that does nothing. */
+const REPORTER = `definePlugin({ name: 'reporter', control: (controller) => controller.hooks.start.tap('reporter', () => setInterval(() => {
+  const [packets] = controller.counters().find(({ name }) => name === 'received').values;
+  controller.log.info('report', { packets, generations: controller.generation.number, milliseconds: performance.now() });
+}, 4000)) })()`;
+type Report = Record<'packets' | 'generations' | 'milliseconds', number>;
+
 function start(load: Scenario): { program: Program; seat: Seat } {
-  const seat = { scenario: load, cpu, vdev, prefix: join(folder, load.name) };
-  return { seat, program: new Program(load.name, [...balancer.command(seat), '--profile']) };
+  const reporting = { ...load, plugins: [...load.plugins, REPORTER] };
+  const seat = { scenario: reporting, cpu, vdev, prefix: join(folder, load.name) };
+  return { seat, program: new Program(load.name, balancer.command(seat)) };
+}
+
+/** Each second, between two reports. The time before the first is the warm-up. */
+async function ratesOf(program: Program): Promise<Omit<Report, 'milliseconds'>> {
+  const next = async (): Promise<Report> => (await program.next(({ msg }) => msg === 'report')) as Report;
+  const [from, to] = [await next(), await next()];
+  const rate = (key: keyof Report): number =>
+    (1000 * (to[key] - from[key])) / (to.milliseconds - from.milliseconds);
+  return { packets: rate('packets'), generations: rate('generations') };
 }
 
 /** The rate under the first scenario, as a share of that under the second. */
-async function compare(loaded: Scenario, bare: Scenario): Promise<number> {
+async function compare(loaded: Scenario, bare: Scenario): Promise<Record<'ratio' | 'reloads', number>> {
   const { program, seat } = start(loaded);
   const programs = [program, start(bare).program];
   await balancer.ready(program);
   let reloads = 0;
   const reload = (): void => balancer.reload?.(seat, program, 2 + (reloads++ % 2));
   const timer = loaded.reloads ? setInterval(reload, RELOAD_MILLISECONDS) : undefined;
-  // The first report holds the warm-up.
-  const [slower, faster] = await Promise.all(
-    programs.map(async (each) => nanosecondsBetween(await nextProfile(each), await nextProfile(each))),
-  );
+  const [first, second] = await Promise.all(programs.map(ratesOf));
   clearInterval(timer);
   await Promise.all(programs.map((each) => each.kill()));
-  return faster / slower;
+  return { ratio: first.packets / second.packets, reloads: first.generations };
 }
 
 const named = (name: string): Scenario => SCENARIOS.find((one) => one.name === name) as Scenario;
-const rows = [['With', 'Against', 'Ratio of rates']];
+const rows = [['With', 'Against', 'Ratio of rates', 'Reloads a second']];
 for (const [loaded, bare] of [
   [plain, scenario('no-tunnels-icmp-inspect', { disable: ['tunnels', 'icmp', 'inspect'] })],
   [named('5-plugins'), plain],
   [named('observed'), plain],
   [named('reloads'), plain],
 ]) {
-  const ratios: number[] = [];
-  while (ratios.length < STARTS) ratios.push(await compare(loaded, bare));
-  rows.push([loaded.name, bare.name, spreadText(spreadOf(ratios), 3) as string]);
+  const runs: Awaited<ReturnType<typeof compare>>[] = [];
+  while (runs.length < STARTS) runs.push(await compare(loaded, bare));
+  const cell = (key: 'ratio' | 'reloads', digits: number): string =>
+    spreadText(spreadOf(runs.map((run) => run[key])), digits) as string;
+  rows.push([loaded.name, bare.name, cell('ratio', 3), cell('reloads', 1)]);
 }
 process.stdout.write(`${columns(rows)}\nMedians of ${STARTS} starts, with the quartiles in brackets.\n`);
