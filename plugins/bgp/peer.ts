@@ -117,6 +117,9 @@ export class Peer {
     this.#stopped = true;
     this.#session?.close(new Notification(reason));
     this.#disconnect();
+    // BFD's AdminDown would overtake a Cease that waits behind withdrawals, and BIRD takes it for a failure.
+    // A reload cannot wait, since another peer may need the same BFD path.
+    if (reason === Reason.administrativeShutdown) await this.#closing;
     this.#bfd.close();
     await this.#closing;
   }

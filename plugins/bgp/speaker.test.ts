@@ -172,7 +172,10 @@ test('routes that no session can carry are warned about once, and a next hop for
 test('stopping sends Cease and leaves nothing behind', async () => {
   const { speaker, connections, clock, links } = start(peer('10.0.0.1', { bfd }), peer('10.0.0.3'));
   connections[0].accept();
-  await speaker.stop();
+  const stopped = speaker.stop();
+  // BFD stays up until the Cease has been delivered.
+  expect(links).toHaveLength(1);
+  await stopped;
   expect(connections).toMatchObject([{ written: [message(3, '0602')], closed: true }, { closed: true }]);
   expect([clock.timers, links]).toEqual([0, []]);
 });

@@ -44,7 +44,8 @@ export class Speaker implements BgpStatus {
 
   async stop(): Promise<void> {
     const closing = [...this.#peers.values()].map((peer) => peer.stop(Reason.administrativeShutdown));
-    await Promise.all([...closing, this.#world.bfd.stop()]);
+    await Promise.all(closing);
+    await this.#world.bfd.stop();
   }
 
   #logChange(routes: Routes): void {
