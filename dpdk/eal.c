@@ -10,20 +10,20 @@
 
 #include "port.h"
 
-static char recent_log[4096];
+static char log_text[4096];
 
 // DPDK's lines are kept to explain a failure, and stay out of the balancer's own log.
 static ssize_t keep_log(void *cookie, const char *text, size_t length) {
   (void)cookie;
-  size_t used = strlen(recent_log);
-  if (length >= sizeof recent_log) return length;
-  if (used + length >= sizeof recent_log) used = 0;
-  recent_log[used + length] = '\0';
-  memcpy(recent_log + used, text, length);
+  size_t used = strlen(log_text);
+  if (length >= sizeof log_text) return length;
+  if (used + length >= sizeof log_text) used = 0;
+  log_text[used + length] = '\0';
+  memcpy(log_text + used, text, length);
   return length;
 }
 
-const char *eal_log(void) { return recent_log; }
+const char *eal_log(void) { return log_text; }
 
 struct failure eal_start(int argc, char **argv) {
   FILE *log = fopencookie(NULL, "w", (cookie_io_functions_t){.write = keep_log});
@@ -42,6 +42,6 @@ struct failure eal_start(int argc, char **argv) {
 
   if (!named_folder) unsetenv("RUNTIME_DIRECTORY");
   if (result < 0) return (struct failure){"start DPDK", error};
-  recent_log[0] = '\0';
+  log_text[0] = '\0';
   return (struct failure){0};
 }

@@ -71,7 +71,7 @@ static napi_value attach_program(napi_env env, napi_callback_info info) {
   return bpf(env, "attach the XDP program", BPF_LINK_CREATE, &link);
 }
 
-static napi_value open_sockets(napi_env env, napi_callback_info info) {
+static napi_value open_xdp_sockets(napi_env env, napi_callback_info info) {
   ARGUMENTS(1);
   struct xdp_settings options;
   if (!read_uint(env, property(env, argv[0], "index"), &options.interface) ||
@@ -99,7 +99,7 @@ void define_xdp_functions(napi_env env, napi_value exports) {
   napi_property_descriptor functions[] = {
       FUNCTION("createMap", create_map),         FUNCTION("setInMap", set_in_map),
       FUNCTION("loadProgram", load_program),     FUNCTION("attachProgram", attach_program),
-      FUNCTION("openXdpSockets", open_sockets),
+      FUNCTION("openXdpSockets", open_xdp_sockets),
   };
   napi_define_properties(env, exports, COUNT_OF(functions), functions);
 }

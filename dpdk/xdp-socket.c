@@ -16,7 +16,7 @@
 
 // Every ring has this many slots. A socket has as many chunks to receive into, and again to send from.
 #define SLOTS 2048
-#define SEND_BUFFER_BYTES (8 << 20)
+#define XDP_SEND_BUFFER_BYTES (8 << 20)
 #define BIND_ATTEMPTS 200
 #define BIND_PAUSE_US 10000
 
@@ -97,7 +97,7 @@ static int open_socket(struct xdp_socket *s, unsigned queue) {
       (sends && map_ring(s->fd, &s->tx, XDP_TX_RING, &layout.tx, XDP_PGOFF_TX_RING) < 0)) {
     return -1;
   }
-  setsockopt(s->fd, SOL_SOCKET, SO_SNDBUFFORCE, &(int){SEND_BUFFER_BYTES}, sizeof(int));
+  setsockopt(s->fd, SOL_SOCKET, SO_SNDBUFFORCE, &(int){XDP_SEND_BUFFER_BYTES}, sizeof(int));
   for (unsigned i = 0; i < SLOTS; i++) {
     *chunk_at(&s->fill, i) = i * settings.chunk_bytes;
     if (sends) s->spare[s->spare_count++] = (SLOTS + i) * settings.chunk_bytes;

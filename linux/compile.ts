@@ -11,7 +11,10 @@ export interface NativeSpec {
   readonly name: string;
   /** Relative to the package's root. */
   readonly folder: string;
-  /** Relative to the folder. */
+  /**
+   * Relative to the folder. They are compiled as one unit, so their static names must differ: most of a
+   * build is the reading of DPDK's headers, which then happens once.
+   */
   readonly sources: readonly string[];
   readonly kind: 'addon' | 'program';
   readonly pkgConfig?: 'libdpdk';
@@ -73,12 +76,18 @@ function fingerprint(folder: string, settings: readonly string[]): string {
   return hash.digest('hex').slice(0, 16);
 }
 
-function runCompiler([compiler, ...args]: readonly string[], folder: string, output: string): void {
+function runCompiler(
+  [compiler, ...args]: readonly string[],
+  input: string,
+  folder: string,
+  output: string,
+): void {
   // Other builds may be running, so the file appears whole or not at all.
   const partial = `${output}.${randomUUID()}.part`;
   try {
-    const result = spawnSync(compiler, [...args, '-o', partial], { cwd: folder, encoding: 'utf8' });
-    if (result.error)
+    const result = spawnSync(compiler, [...args, '-o', partial], { cwd: folder, input, encoding: 'utf8' });
+    // A compiler that fails early may not read its input, which is an error too.
+    if (result.error && !result.pid)
       throw missing(`A C compiler is needed, and "${compiler}" cannot be run`, 'gcc libc6-dev');
     if (result.status !== 0) throw new UserError(`Compiling ${folder} failed:\n${result.stderr.trimEnd()}`);
     process.stderr.write(result.stderr);
@@ -100,14 +109,15 @@ export function compileNative(spec: NativeSpec): string {
     // nodelete: Node unloads an addon when the worker that loaded it ends, though its code may still be due to run.
     ...(isAddon ? words('-shared -fPIC -fvisibility=hidden -Wl,-z,nodelete') : []),
     ...(process.env.CI ? ['-Werror'] : []),
-    ...spec.sources,
+    ...words('-x c - -x none'),
     ...library.flags,
     ...words(process.env.CFLAGS),
   ];
-  const hash = fingerprint(folder, [library.version, ...command]);
+  const unit = spec.sources.map((source) => `#include "${source}"\n`).join('');
+  const hash = fingerprint(folder, [library.version, unit, ...command]);
   const output = cachePath(`${spec.name}-${hash}${isAddon ? '.node' : ''}`);
   if (!existsSync(output))
-    runCompiler([...command, '-I', sharedHeaders, '-I', nodeHeaders()], folder, output);
+    runCompiler([...command, '-I', sharedHeaders, '-I', nodeHeaders()], unit, folder, output);
   return output;
 }
 
