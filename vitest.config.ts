@@ -10,6 +10,10 @@ const alias = {
   'maglev-lb': source('index.ts'),
 };
 
+// Node 20 spends 0.15 s on these at every start, and the tests start it hundreds of times. Only npm needs them.
+process.env.REGISTRY_CA_CERTS ??= process.env.NODE_EXTRA_CA_CERTS ?? '';
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 export default defineConfig({
   test: {
     projects: [

@@ -14,6 +14,7 @@ export function shell(script: string, cwd: string, { path = [] as string[], args
   const env = {
     ...Object.fromEntries(inherited),
     PATH: [...path, dirname(process.execPath), ...folders].join(delimiter),
+    NODE_EXTRA_CA_CERTS: process.env.REGISTRY_CA_CERTS || undefined,
     npm_config_prefer_offline: 'true',
     npm_config_audit: 'false',
     npm_config_fund: 'false',
