@@ -162,6 +162,13 @@ static inline void prefetch_to_write(const uint8_t *line) {
 #endif
 }
 
+// On AMD processors the prefetch may not win the line. Stores do, and in a loop of their own they wait together.
+static void claim_headroom(const struct queue *q, unsigned count) {
+  for (unsigned i = 0; i < count; i++) {
+    if (likely(q->offset[i] != q->buffer[i])) port.memory[q->offset[i] - 1] = 0;
+  }
+}
+
 static unsigned receive_from_port(struct queue *q) {
   struct rte_mbuf *packets[BURST];
   unsigned count = port.driver == DRIVER_DEVICE ? rte_eth_rx_burst(port.device, q->thread, packets, BURST)
@@ -179,6 +186,7 @@ static unsigned receive_from_port(struct queue *q) {
     q->length[i] = packet->data_len;
     q->flags[i] = packet->pkt_len > packet->data_len ? FLAG_OVERSIZE : 0;
   }
+  claim_headroom(q, count);
   return count;
 }
 
