@@ -1,5 +1,5 @@
 // Offers a balancer twice what it can carry, of each kind of traffic, and fails if anything gives. af_xdp needs root.
-// Usage: npm run bench -- overload [--seconds 10] [--driver af_xdp] [--load syns] [--brake 3000]
+// Usage: npm run bench -- overload [--seconds 10] [--driver af_xdp] [--load syns] [--brake 5000]
 import { parseArgs } from 'node:util';
 import { columns } from '../cli/columns.ts';
 import { UserError } from '../core/errors.ts';
@@ -20,7 +20,7 @@ await judge(async (network) => {
   const text = { type: 'string' } as const;
   const { values } = parseArgs({ options: { seconds: text, driver: text, load: text, brake: text } });
   const seconds = numberFrom(1, '--seconds', values.seconds ?? '10');
-  const brake = numberFrom(0, '--brake', values.brake ?? '3000');
+  const brake = numberFrom(0, '--brake', values.brake ?? '5000');
   const loads = Object.entries(LOADS).filter(([name]) => name === (values.load ?? name));
   if (loads.length === 0) throw new UserError(`--load must be one of ${Object.keys(LOADS).join(', ')}`);
   const rows = [
