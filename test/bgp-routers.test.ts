@@ -1,6 +1,6 @@
 // One balancer with sessions to three routing daemons. The tests run in order, and share it.
 import type { ChildProcess } from 'node:child_process';
-import { createWriteStream } from 'node:fs';
+import { createWriteStream, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { createNetwork, type Network } from '../lab/namespace.ts';
@@ -48,7 +48,9 @@ const options = {
 const vips = { www: '203.0.113.10', twin: '203.0.113.10', six: '2001:db8:f::10', part: '198.18.0.7' };
 const ALL_ROUTES = ['198.18.0.0/24', '2001:db8:f::10/128', '203.0.113.10/32'];
 
+const birdLog = join(scratchFolder(), 'bird.log');
 const BIRD = `
+  log "${birdLog}" all;
   router id 10.0.0.1;
   protocol device {}
   protocol direct { ipv4; ipv6; }
@@ -290,5 +292,8 @@ test('10,000 routes arrive while BFD stays up', async () => {
 test('stopping closes the sessions with Cease', async () => {
   expect(await balancer.stop('SIGTERM')).toBe(0);
   await expectEverywhere([]);
-  expect(await birdc('show protocols all external4')).toContain('Received: Administrative shutdown');
+  // BIRD may bring BFD up again before our AdminDown, which then replaces the protocol's last error.
+  await eventually(async () =>
+    expect(readFileSync(birdLog, 'utf8')).toContain('external4: Received: Administrative shutdown'),
+  );
 });
