@@ -44,6 +44,8 @@ export function contendersOf(
 
 /** Fills a table of prime length, a slice at a time. */
 export class TableFill {
+  /** With no fill alive, a full collection drops their compiled code, and the next reload starts cold. */
+  static latest: TableFill | undefined;
   private readonly next: Int32Array;
   private readonly skip: Int32Array;
   private readonly value: Int32Array;
@@ -82,6 +84,7 @@ export class TableFill {
     this.unfilled = contenders.length > 0 ? slots.length : 0;
     this.taken = new Int32Array(Math.ceil(slots.length / 32));
     if (contenders.length === 0) slots.fill(EMPTY);
+    TableFill.latest = this;
   }
 
   /** Plays some turns. Returns true when the table is full. */
