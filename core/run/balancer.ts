@@ -13,8 +13,8 @@ import type { Profiler } from './profiler.ts';
 import { WATCH_MILLISECONDS, Watchdog } from './watchdog.ts';
 import { Workers } from './workers.ts';
 
-/** Each of V8's compiler threads would otherwise keep the most memory that it ever used. */
-const TRIM_MILLISECONDS = 10_000;
+/** Each of V8's compiler threads would otherwise keep the most memory that it ever used. A trim takes about 1 ms. */
+const TRIM_MILLISECONDS = 1000;
 
 export interface Summary extends Totals {
   /** Not 0 only if buffers have leaked. */
