@@ -1,7 +1,16 @@
 // Turns the checks that a config's pools list into checks that can run.
 import { createHash } from 'node:crypto';
 import { inspect } from 'node:util';
-import { type Config, type KeyPath, type Report, schemas, UserError, validate, z } from '../../core/index.ts';
+import {
+  type Config,
+  type KeyPath,
+  type Pool,
+  type Report,
+  schemas,
+  UserError,
+  validate,
+  z,
+} from '../../core/index.ts';
 import type { CheckType, CheckTypes } from './check-type.ts';
 import { checks, commonShape, type WrittenCheck } from './keys.ts';
 import type { Timing } from './scheduler.ts';
@@ -36,7 +45,7 @@ function poolsInUse({ vips, pools }: Config): Set<string> {
 }
 
 /** The shards of a file share their pools, and a command that reads them all must not pay for each again. */
-const alreadyRead = new WeakMap<WrittenCheck, Check>();
+const alreadyRead = new WeakMap<Pool, readonly Check[]>();
 
 export class CheckReader implements CheckTypes {
   private readonly types = new Map<string, { type: CheckType; schema: z.ZodObject }>();
@@ -55,16 +64,25 @@ export class CheckReader implements CheckTypes {
 
   read(config: Config, report: Report): PoolChecks {
     const inUse = config.shards.length > 0 ? poolsInUse(config) : config.pools;
-    const read = new Map<string, Check[]>();
+    const read = new Map<string, readonly Check[]>();
     for (const pool of config.pools.values()) {
-      const valid = checks.of(pool).flatMap((written, index) => {
-        // Another shard may have a plugin that adds the type.
-        if (!inUse.has(pool.name) && !this.types.has(written.type)) return [];
-        return this.readCheck(written, ['pools', pool.name, 'checks', index], report) ?? [];
-      });
+      const valid = this.readPool(pool, inUse.has(pool.name), report);
       if (valid.length > 0) read.set(pool.name, valid);
     }
     return read;
+  }
+
+  private readPool(pool: Pool, isInUse: boolean, report: Report): readonly Check[] {
+    const earlier = alreadyRead.get(pool);
+    if (earlier?.every(({ type }) => this.types.get(type.name)?.type === type)) return earlier;
+    const listed = checks.of(pool);
+    const valid = listed.flatMap((written, index) => {
+      // Another shard may have a plugin that adds the type.
+      if (!isInUse && !this.types.has(written.type)) return [];
+      return this.readCheck(written, ['pools', pool.name, 'checks', index], report) ?? [];
+    });
+    if (valid.length === listed.length) alreadyRead.set(pool, valid);
+    return valid;
   }
 
   private readCheck(written: WrittenCheck, path: KeyPath, report: Report): Check | undefined {
@@ -72,21 +90,17 @@ export class CheckReader implements CheckTypes {
     if (!known)
       return void validate(schemas.oneOf([...this.types.keys()]), written.type, [...path, 'type'], report);
     const { type, schema } = known;
-    const earlier = alreadyRead.get(written);
-    if (earlier?.type === type) return earlier;
     const { interval, timeout, jitter = interval / 10, rise, fall, tunnel } = written;
     const port = written.port ?? (tunnel ? undefined : type.defaultPort);
     if (port === undefined && !tunnel) report.error([...path, 'port'], 'is missing. Give the port to check');
     if (tunnel && !type.canTunnel)
       report.error([...path, 'tunnel'], `a "${type.name}" check cannot go through the tunnel. Remove this`);
     const valid = validate(schema, written, path, report);
-    if (!valid) return undefined;
+    if (!valid || (tunnel ? !type.canTunnel : port === undefined)) return undefined;
     const options = Object.fromEntries(
       Object.entries(valid.data).filter(([key]) => !Object.hasOwn(commonKeys, key)),
     );
     const timing = { interval, timeout, jitter, rise, fall };
-    const check = { id: idOf([type.name, options, timing]), type, options, port, tunnel, ...timing };
-    if (tunnel ? type.canTunnel : port !== undefined) alreadyRead.set(written, check);
-    return check;
+    return { id: idOf([type.name, options, timing]), type, options, port, tunnel, ...timing };
   }
 }
