@@ -14,8 +14,12 @@ import { commandPath } from '../core/package-root.ts';
 import { createNetwork, type Host, type Network } from '../lab/namespace.ts';
 import type { Status } from '../plugins/admin/status-schema.ts';
 import {
+  BACKEND_RANGE,
   BACKENDS_A_VIP,
   BALANCER,
+  CHECK,
+  LAYOUTS,
+  type Layout,
   ROUTER,
   type Shape,
   scaleConfig,
@@ -39,13 +43,14 @@ const WRITERS: Readonly<Record<string, (config: object) => string>> = {
   ts: (config) => `export default ${JSON.stringify(config, null, 2)};`,
 };
 
-const { format, loaded } = new Command('npm run bench -- scale')
+const { format, layout, loaded } = new Command('npm run bench -- scale')
   .addOption(
     new Option('--format <format>', "the config's format").choices(Object.keys(WRITERS)).default('json'),
   )
+  .addOption(new Option('--layout <layout>', 'run only this one').choices(Object.keys(LAYOUTS)))
   .option('--loaded', 'give BGP and BFD slow timers, for a machine that has other work')
   .parse()
-  .opts<{ format: string; loaded?: boolean }>();
+  .opts<{ format: string; layout?: Layout; loaded?: boolean }>();
 const timers = loaded ? TIMERS.loose : TIMERS.strict;
 
 interface Cost {
@@ -86,6 +91,9 @@ const SENDER = `
     if (addresses.length === 0) return clearInterval(timer), socket.close();
     for (const address of addresses.splice(0, 25)) socket.send('x', ${VIP_PORT}, address);
   }, 5);`;
+
+/** The router answers the checks of every backend. */
+const BACKENDS = `require('node:net').createServer((socket) => socket.on('error', () => {})).listen(${CHECK.port});`;
 
 const BIRD_CONFIG = `
   router id ${ROUTER.address};
@@ -158,6 +166,10 @@ async function connect(network: Network): Promise<Host[]> {
 
 async function measure(network: Network, shape: Shape, file: string): Promise<Map<string, Cost>> {
   const [router, host] = await connect(network);
+  if (shape.layout === 'checked') {
+    await router.ip(`route add local ${BACKEND_RANGE} dev lo`);
+    router.spawn([process.execPath, '-e', BACKENDS]);
+  }
   const write = (changed: number): void =>
     writeFileSync(file, WRITERS[format](scaleConfig(shape, changed, timers)));
   const call = (method: string, path: string): Promise<string> => {
@@ -230,21 +242,14 @@ function compare(step: string, small: Cost, large: Cost): string[] {
 
 const file = join(scratchFolder(), `maglev.config.${format}`);
 console.log(`${SIZES.join(' and ')} VIPs, with ${BACKENDS_A_VIP} times as many backends, as ${format}.`);
-for (const shared of [true, false]) {
+for (const each of layout ? [layout] : (Object.keys(LAYOUTS) as Layout[])) {
   const costs: Map<string, Cost>[] = [];
   for (const vips of SIZES) {
     const network = await createNetwork();
-    costs.push(await measure(network, { vips, shared }, file).finally(() => network.close()));
+    costs.push(await measure(network, { vips, layout: each }, file).finally(() => network.close()));
   }
   const [small, large] = costs;
-  const heading = [
-    shared ? 'One shared pool' : 'A pool for each VIP',
-    'CPU s',
-    '×10',
-    'Peak MiB',
-    '×10',
-    'Held s',
-  ];
+  const heading = [LAYOUTS[each], 'CPU s', '×10', 'Peak MiB', '×10', 'Held s'];
   const rows = [...small].map(([step, cost]) => compare(step, cost, large.get(step) as Cost));
   console.log(`\n${columns([heading, ...rows]).trimEnd()}`);
 }
