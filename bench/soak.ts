@@ -1,5 +1,5 @@
 // Runs a balancer under every kind of churn at once, and fails if it grows. af_xdp needs root.
-// Usage: npm run bench -- soak [--minutes 60] [--driver af_xdp]
+// Usage: npm run bench -- soak [--minutes 60] [--pace 1] [--pauses] [--driver af_xdp]
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { columns } from '../cli/columns.ts';
@@ -26,13 +26,7 @@ const GAUGES: { name: string; read(sample: Sample): number; digits?: number; all
   { name: 'Descriptors', read: ({ descriptors }) => descriptors, allowed: 2 },
   { name: 'Held buffers', read: ({ held }) => held, allowed: 100 },
   { name: 'Tracked flows', read: ({ flows }) => flows },
-  {
-    name: 'Packet heap MB',
-    read: ({ threads }) => Math.max(...threads.map(({ heap }) => heap)) / MEGABYTE,
-    digits: 2,
-  },
-  { name: 'Collections', read: ({ threads }) => threads.flatMap(({ pauses }) => pauses).length },
-  { name: 'Longest µs', read: ({ threads }) => Math.max(0, ...threads.flatMap(({ pauses }) => pauses)) },
+  { name: 'Packet heap MB', read: ({ threads }) => Math.max(...threads) / MEGABYTE, digits: 2 },
 ];
 
 async function watch(stand: Stand, minutes: number): Promise<Sample[]> {
@@ -78,14 +72,25 @@ async function effectsOn(stand: Stand): Promise<[string, number][]> {
   });
 }
 
+async function describePauses(stand: Stand): Promise<string> {
+  const pauses = ((await (await stand.request('/api/pauses')).json()) as number[]).sort((a, b) => a - b);
+  if (pauses.length === 0) return 'The packet threads collected no garbage.';
+  const [median, longest] = [pauses[pauses.length >> 1], pauses[pauses.length - 1]].map(Math.round);
+  return `The packet threads collected garbage ${pauses.length} times: the median took ${median} µs, and the longest ${longest} µs.`;
+}
+
 await judge(async (network) => {
-  const { values } = parseArgs({ options: { minutes: { type: 'string' }, driver: { type: 'string' } } });
+  const text = { type: 'string' } as const;
+  const { values } = parseArgs({
+    options: { minutes: text, pace: text, pauses: { type: 'boolean' }, driver: text },
+  });
+  const pace = numberFrom(1, '--pace', values.pace ?? '1');
   const minutes = numberFrom(0.5, '--minutes', values.minutes ?? '60');
   const stand = new Stand(await network(), scratchFolder(), chooseCpus(), chooseDrivers(values.driver)[0]);
-  const threads = [stand.cpus.generator, stand.cpus.forwarder];
+  const fixed = { cpus: [stand.cpus.generator, stand.cpus.forwarder], pauses: values.pauses };
   await stand.build();
   await startBackends(stand);
-  await stand.start(configAt(0, threads));
+  await stand.start(configAt(0, fixed));
 
   const rare = [fragments, fragments, oversize, strays, marks];
   const frames = amongWatched(9, (n) => rare[n % 75] ?? (n % 2 ? syns : shortFlows));
@@ -93,7 +98,7 @@ await judge(async (network) => {
   const [samples, , ...chores] = await Promise.all([
     watch(stand, minutes),
     offer(stand, frames, PACKETS_A_SECOND, 60 * minutes * PACKETS_A_SECOND).then(({ finish }) => finish()),
-    ...choresOf(stand, threads).map((chore) => repeat(chore, end)),
+    ...choresOf(stand, fixed, pace).map((chore) => repeat(chore, end)),
   ]);
   await stand.waitFor('the held buffers to go', async () => (await stand.status()).counters.held === 0);
   await stand.waitFor('BGP and BFD to come back', () => stand.isPeering());
@@ -111,5 +116,6 @@ await judge(async (network) => {
   const share =
     (samples[SAMPLES - 1].cpuSeconds - samples[0].cpuSeconds) / ((60 * minutes * (SAMPLES - 1)) / SAMPLES);
   console.log(`The balancer used ${(100 * share).toFixed(0)}% of a core.`);
+  if (values.pauses) console.log(await describePauses(stand));
   return [...faults, ...(await stand.stop())];
 });

@@ -64,14 +64,17 @@ function fleetAt(step: number): { pools: object; vips: object } {
   return { pools, vips };
 }
 
-export function configAt(step: number, cpus: readonly number[]): StandConfig {
+/** What no reload changes. */
+export type Fixed = Pick<StandConfig, 'pauses'> & { readonly cpus: readonly number[] };
+
+export function configAt(step: number, fixed: Fixed): StandConfig {
   const timeouts = { tcpOpening: '2s', tcp: '10s', tcpClosing: '2s', udp: '3s' };
   const plugins = [
     { use: 'steering' },
     { use: 'conntrack', options: { capacity: 65_536, timeouts } },
     { use: 'telemetry', options: { endpoint: `http://${ROUTER[4]}`, interval: '5s' } },
   ];
-  return { cpus, ...fleetAt(step), plugins };
+  return { ...fixed, ...fleetAt(step), plugins };
 }
 
 export interface Chore {
@@ -81,7 +84,8 @@ export interface Chore {
   run(turn: number): Promise<unknown>;
 }
 
-export function choresOf(stand: Stand, cpus: readonly number[]): Chore[] {
+/** `pace` divides the rests, but for the router's: its sessions need the time to come back. */
+export function choresOf(stand: Stand, fixed: Fixed, pace: number): Chore[] {
   const call = async (...request: Parameters<Stand['request']>): Promise<unknown> =>
     (await stand.request(...request)).arrayBuffer();
   const post = (path: string, body = {}, status = 200): Promise<unknown> =>
@@ -99,11 +103,11 @@ export function choresOf(stand: Stand, cpus: readonly number[]): Chore[] {
   /** One in ten is refused, and one in four of the others is a push. */
   async function reload(turn: number): Promise<unknown> {
     if (turn % 10 === 0) {
-      stand.write({ ...configAt(turn, cpus), pools: {} });
+      stand.write({ ...configAt(turn, fixed), pools: {} });
       return post('/api/reload', {}, 400);
     }
     if (turn % 4 === 0) return call('/api/config', { method: 'PUT', body: JSON.stringify(fleetAt(turn)) });
-    stand.write(configAt(turn, cpus));
+    stand.write(configAt(turn, fixed));
     return post('/api/reload');
   }
 
@@ -124,20 +128,20 @@ export function choresOf(stand: Stand, cpus: readonly number[]): Chore[] {
   }
 
   return [
-    { name: 'reloads', seconds: 2, run: reload },
-    { name: 'scrapes', seconds: 1, run: () => call('/metrics') },
-    { name: 'admin reads', seconds: 1, run: (turn) => call(reads[turn % reads.length]) },
+    { name: 'reloads', seconds: 2 / pace, run: reload },
+    { name: 'scrapes', seconds: 1 / pace, run: () => call('/metrics') },
+    { name: 'admin reads', seconds: 1 / pace, run: (turn) => call(reads[turn % reads.length]) },
     {
       name: 'wrong tokens',
-      seconds: 5,
+      seconds: 5 / pace,
       run: () => call('/api/flows', { headers: { authorization: 'Bearer no' } }, 401),
     },
     {
       name: 'drains and restores',
-      seconds: 7,
+      seconds: 7 / pace,
       run: (turn) => post(turn % 2 ? '/api/drain' : '/api/restore', { backend: '198.51.100.1' }),
     },
-    { name: 'captures', seconds: 6, run: capture },
+    { name: 'captures', seconds: 6 / pace, run: capture },
     { name: 'router faults', seconds: 8, run: flap },
   ];
 }

@@ -1,6 +1,6 @@
 // Plugins that the balancer under stress imports from its config.
 import { GCProfiler, getHeapCodeStatistics, getHeapStatistics } from 'node:v8';
-import { definePlugin, z } from 'maglev-lb';
+import { type Controller, definePlugin, z } from 'maglev-lb';
 import { adminRoutes } from 'maglev-lb/plugins';
 
 /** The main thread's, in bytes, after a full collection. */
@@ -11,49 +11,62 @@ export interface Heap {
   readonly code: number;
   /** Buffers and native objects that the heap holds on to. */
   readonly external: number;
-  readonly threads: readonly ThreadHeap[];
+  /** Each packet thread's heap, garbage included: nothing forces a collection there. */
+  readonly threads: readonly number[];
 }
 
-interface ThreadHeap {
-  /** Garbage included: nothing forces a collection on a packet thread. */
-  readonly heap: number;
-  /** The microseconds of each collection since the last request. Answering one allocates a little. */
-  readonly pauses: readonly number[];
+/** Serves at `path` what `combine` makes of one answer from each packet thread. */
+function serve<Answer>(controller: Controller, path: string, combine: (answers: Answer[]) => object): void {
+  let onAnswer = (_: Answer): void => {};
+  controller.onMessage((message) => onAnswer(message as Answer));
+  async function handle(): Promise<object> {
+    const answers: Answer[] = [];
+    await new Promise<void>((resolve) => {
+      onAnswer = (answer) => {
+        if (answers.push(answer) === controller.threads) resolve();
+      };
+      controller.send(0);
+    });
+    return combine(answers);
+  }
+  controller.hooks.start.tap(path, () => {
+    const openapi = { summary: 'A gauge of the benchmark' };
+    controller.find(adminRoutes)?.add({ method: 'GET', path, token: true, openapi, handle });
+  });
 }
 
 /** Serves a `Heap` at /api/heap. Node needs --expose-gc. */
 export const heapGauge = definePlugin({
   name: 'heap-gauge',
   control(controller) {
-    let onAnswer = (_: ThreadHeap): void => {};
-    controller.onMessage((message) => onAnswer(message as ThreadHeap));
-    async function handle(): Promise<Heap> {
-      const threads: ThreadHeap[] = [];
-      await new Promise<void>((resolve) => {
-        onAnswer = (answer) => {
-          if (threads.push(answer) === controller.threads) resolve();
-        };
-        controller.send(0);
-      });
+    serve(controller, '/api/heap', (threads: number[]): Heap => {
       (globalThis.gc as () => void)();
       const { heapUsed, external } = process.memoryUsage();
       const { code_and_metadata_size, bytecode_and_metadata_size } = getHeapCodeStatistics();
       const code = code_and_metadata_size + bytecode_and_metadata_size;
       return { heap: heapUsed - code, code, external, threads };
-    }
-    controller.hooks.start.tap('heap-gauge', () => {
-      const openapi = { summary: "The threads' heaps" };
-      controller.find(adminRoutes)?.add({ method: 'GET', path: '/api/heap', token: true, openapi, handle });
     });
+  },
+  forward(pipeline) {
+    pipeline.onMessage(() => pipeline.send(getHeapStatistics().used_heap_size));
+  },
+});
+
+/**
+ * Serves at /api/pauses, once, the microseconds of every collection on a packet thread.
+ *
+ * Keep it out of runs that judge memory. A profiler takes some kilobytes for each collection, even after it is
+ * stopped, until a full collection frees it. A packet thread may never have one.
+ */
+export const pauseGauge = definePlugin({
+  name: 'pause-gauge',
+  control(controller) {
+    serve(controller, '/api/pauses', (threads: number[][]) => threads.flat());
   },
   forward(pipeline) {
     const profiler = new GCProfiler();
     profiler.start();
-    pipeline.onMessage(() => {
-      const pauses = profiler.stop().statistics.map(({ cost }) => cost);
-      pipeline.send({ heap: getHeapStatistics().used_heap_size, pauses } satisfies ThreadHeap);
-      profiler.start();
-    });
+    pipeline.onMessage(() => pipeline.send(profiler.stop().statistics.map(({ cost }) => cost)));
   },
 });
 

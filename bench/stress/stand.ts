@@ -63,6 +63,8 @@ export interface StandConfig {
   readonly plugins: readonly { use: string; options?: object }[];
   /** For the `brake` plugin. */
   readonly brake?: number;
+  /** Adds `pauseGauge`. */
+  readonly pauses?: boolean;
   readonly [key: string]: unknown;
 }
 
@@ -142,7 +144,7 @@ export class Stand {
   }
 
   /** Replaces the config's file. */
-  write({ plugins, brake, ...rest }: StandConfig): void {
+  write({ plugins, brake, pauses, ...rest }: StandConfig): void {
     const shared = [
       { use: 'admin', options: { listen: ADMIN_PORT } },
       { use: 'bgp', options: PEERING },
@@ -150,8 +152,8 @@ export class Stand {
     ];
     const config = { port: { interface: 'eth0', driver: this.driver }, cpus: [this.cpus.forwarder], ...rest };
     const lines = [
-      `import { brake, heapGauge } from ${JSON.stringify(join(packageRoot, 'bench/stress/plugins.ts'))};`,
-      `const own = [heapGauge(), ${brake ? `brake({ steps: ${brake} })` : ''}];`,
+      `import { brake, heapGauge, pauseGauge } from ${JSON.stringify(join(packageRoot, 'bench/stress/plugins.ts'))};`,
+      `const own = [heapGauge(), ${pauses ? 'pauseGauge(), ' : ''}${brake ? `brake({ steps: ${brake} })` : ''}];`,
       `export default { ...${JSON.stringify(config)}, plugins: [...${JSON.stringify([...shared, ...plugins])}, ...own] };`,
     ];
     writeFileSync(this.configPath, lines.join('\n'));
