@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { columns } from '../cli/columns.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
+import { spreadOf } from './statistics.ts';
 import { type Chore, choresOf, configAt, startBackends } from './stress/churn.ts';
 import { offer } from './stress/generator.ts';
 import { growthOf } from './stress/growth.ts';
@@ -73,9 +74,9 @@ async function effectsOn(stand: Stand): Promise<[string, number][]> {
 }
 
 async function describePauses(stand: Stand): Promise<string> {
-  const pauses = ((await (await stand.request('/api/pauses')).json()) as number[]).sort((a, b) => a - b);
+  const pauses = (await (await stand.request('/api/pauses')).json()) as number[];
   if (pauses.length === 0) return 'The packet threads collected no garbage.';
-  const [median, longest] = [pauses[pauses.length >> 1], pauses[pauses.length - 1]].map(Math.round);
+  const [median, longest] = [spreadOf(pauses).median, Math.max(...pauses)].map(Math.round);
   return `The packet threads collected garbage ${pauses.length} times: the median took ${median} µs, and the longest ${longest} µs.`;
 }
 

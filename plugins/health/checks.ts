@@ -92,11 +92,13 @@ export class CheckReader implements CheckTypes {
     const { type, schema } = known;
     const { interval, timeout, jitter = interval / 10, rise, fall, tunnel } = written;
     const port = written.port ?? (tunnel ? undefined : type.defaultPort);
-    if (port === undefined && !tunnel) report.error([...path, 'port'], 'is missing. Give the port to check');
-    if (tunnel && !type.canTunnel)
+    const lacksPort = port === undefined && !tunnel;
+    const cannotTunnel = tunnel && !type.canTunnel;
+    if (lacksPort) report.error([...path, 'port'], 'is missing. Give the port to check');
+    if (cannotTunnel)
       report.error([...path, 'tunnel'], `a "${type.name}" check cannot go through the tunnel. Remove this`);
     const valid = validate(schema, written, path, report);
-    if (!valid || (tunnel ? !type.canTunnel : port === undefined)) return undefined;
+    if (!valid || lacksPort || cannotTunnel) return undefined;
     const options = Object.fromEntries(
       Object.entries(valid.data).filter(([key]) => !Object.hasOwn(commonKeys, key)),
     );
