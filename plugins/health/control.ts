@@ -87,7 +87,7 @@ function watchBackends(
     tunnel.commit(build);
     if (proposed.workload !== serving.workload) {
       monitor.setTargets(proposed.workload.targets);
-      status.setProbes(monitor.probes.values());
+      status.setProbes(monitor.probes);
     }
     status.setVips(proposed.decisions.vips);
     serving = proposed;

@@ -6,6 +6,9 @@ export enum Verdict {
   down = 2,
 }
 
+/** A list of members outlasts many judgements, and so does its index. */
+const indexes = new WeakMap<readonly Member[], Map<string, number>>();
+
 /** How the members of one list stand. */
 export class Judgement {
   readonly healthy: readonly Member[];
@@ -17,7 +20,6 @@ export class Judgement {
   /** A backend for new flows has passed; and one has no result yet. */
   readonly hasActive: boolean;
   readonly awaitsActive: boolean;
-  private byAddress: Map<string, Verdict> | undefined;
   private proven: readonly Member[] | undefined;
 
   /** With no verdicts, all are up. */
@@ -41,11 +43,20 @@ export class Judgement {
     return this.proven;
   }
 
-  verdictOn({ address }: Member): Verdict {
-    this.byAddress ??= new Map(
-      this.members.map((member, i) => [member.address.text, this.verdicts?.[i] ?? Verdict.up]),
-    );
-    return this.byAddress.get(address.text) ?? Verdict.unproven;
+  /** The place in the list of the member with this address. */
+  indexOf(address: string): number | undefined {
+    let index = indexes.get(this.members);
+    if (!index) {
+      index = new Map();
+      for (const [i, member] of this.members.entries()) index.set(member.address.text, i);
+      indexes.set(this.members, index);
+    }
+    return index.get(address);
+  }
+
+  verdictOn(address: string): Verdict {
+    const i = this.indexOf(address);
+    return i === undefined ? Verdict.unproven : (this.verdicts?.[i] ?? Verdict.up);
   }
 
   private having(test: (verdict: Verdict) => boolean): readonly Member[] {

@@ -10,6 +10,8 @@ export type VipState = 'pending' | 'serving' | 'down' | 'failing-open';
 
 interface VipRecord {
   readonly judgement: Judgement;
+  /** Undefined if none of its backends has a check. */
+  readonly coverage: Coverage | undefined;
   readonly state: VipState;
   /** It has had backends, now or in an earlier generation. */
   readonly hasServed: boolean;
@@ -58,7 +60,8 @@ export class Planner {
     const { plan, before, decisions } = this;
     for (const vip of plan.vips) await this.decideVip(vip);
     for (const [name, pool] of plan.pools) {
-      const judgement = await this.judge(pool, undefined, before.pools.get(name));
+      const coverage = await this.targets.coverage(pool.members, undefined, () => plan.pace());
+      const judgement = await this.judge(pool, coverage, before.pools.get(name));
       decisions.pools.set(name, judgement);
       pool.members = judgement.healthy;
     }
@@ -67,7 +70,8 @@ export class Planner {
 
   private async decideVip(vip: PlannedVip): Promise<void> {
     const earlier = this.before.vips.get(vip.config.name);
-    const judgement = await this.judge(vip, vip, earlier?.judgement);
+    const coverage = await this.targets.coverage(vip.members, vip.config, () => this.plan.pace());
+    const judgement = await this.judge(vip, coverage, earlier?.judgement);
     const standIns = earlier && this.standInsFor(judgement, earlier);
     let state: VipState = 'serving';
     if (earlier && standIns) state = earlier.state;
@@ -81,6 +85,7 @@ export class Planner {
     const hasServed = earlier?.hasServed || vip.members.length > 0;
     this.decisions.vips.set(vip.config.name, {
       judgement,
+      coverage,
       state,
       hasServed,
       members: vip.members,
@@ -93,7 +98,9 @@ export class Planner {
     if (!judgement.awaitsActive || (judgement.hasActive && !earlier.hasStandIns)) return undefined;
     const known = remember(this.standIns, judgement, () => new Map());
     return remember(known, earlier.members, () => {
-      const members = earlier.members.filter((member) => judgement.verdictOn(member) !== Verdict.down);
+      const members = earlier.members.filter(
+        (member) => judgement.verdictOn(member.address.text) !== Verdict.down,
+      );
       if (!members.some(({ weight }) => weight > 0)) return undefined;
       for (const { address } of members) this.plan.backendId(address);
       return members;
@@ -101,13 +108,13 @@ export class Planner {
   }
 
   private async judge(
-    { members }: PlannedPool,
-    vip: PlannedVip | undefined,
+    list: PlannedPool | PlannedVip,
+    coverage: Coverage | undefined,
     earlier: Judgement | undefined,
   ): Promise<Judgement> {
     const { plan, monitor, decisions } = this;
+    const { members } = list;
     const alike = remember(this.byVerdicts, members, () => new Map<string, Judgement>());
-    const coverage = await this.targets.coverage(members, vip?.config, () => plan.pace());
     if (!coverage) return remember(alike, '', () => new Judgement(members));
     decisions.coverages.add(coverage);
     const histories = remember(this.byHistory, coverage, () => new Map<Judgement | undefined, Judgement>());
@@ -118,11 +125,12 @@ export class Planner {
     for (const [i, member] of members.entries()) {
       const results = coverage[i].map(({ key }) => monitor.probes.get(key)?.up);
       if (results.includes(false)) verdicts[i] = Verdict.down;
-      else if (results.includes(undefined)) verdicts[i] = earlier?.verdictOn(member) ?? Verdict.unproven;
+      else if (results.includes(undefined))
+        verdicts[i] = earlier?.verdictOn(member.address.text) ?? Verdict.unproven;
       else verdicts[i] = Verdict.up;
       if (verdicts[i] === Verdict.down) decisions.down.set(member.address.text, member.address);
       // A backend that is out keeps its id, for its flows and for checks through the tunnel.
-      if (vip) plan.backendId(member.address);
+      if ('config' in list) plan.backendId(member.address);
       if (i % 256 === 0) await plan.pace();
     }
     if (earlier?.isDark && verdicts.includes(Verdict.up)) {

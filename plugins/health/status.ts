@@ -1,5 +1,6 @@
 // Tells of the checks' results: in the log, and as a service for other plugins.
 import { defineKey, type Log } from '../../core/index.ts';
+import { Verdict } from './judgement.ts';
 import type { Decisions, VipState } from './planner.ts';
 import type { Outcome } from './run.ts';
 import type { Probe } from './scheduler.ts';
@@ -21,7 +22,7 @@ export interface CheckHealth extends HealthState {
   readonly vip: string | undefined;
 }
 
-/** A backend is up here if it passes every check on its address, of whichever pool. */
+/** A backend is up here if it passes all of `checks`. While it is down, `reason` is of a check that it fails. */
 export interface BackendHealth extends HealthState {
   readonly address: string;
   readonly checks: readonly CheckHealth[];
@@ -30,8 +31,11 @@ export interface BackendHealth extends HealthState {
 export interface HealthStatus {
   /** Every backend that has a check. */
   backends(): BackendHealth[];
-  /** By canonical address. Undefined for a backend with no check, which counts as healthy. */
-  backend(address: string): BackendHealth | undefined;
+  /**
+   * By canonical address. With a VIP's name it covers the checks that count for that VIP, and without one
+   * those of every pool. Undefined for a backend with no such check, which counts as healthy.
+   */
+  backend(address: string, vipName?: string): BackendHealth | undefined;
   /** By name, as of the generation that serves. */
   vip(name: string): VipState | undefined;
   /** Runs since the start. One is skipped when a fault of this host leaves it with no result. */
@@ -49,6 +53,7 @@ const VIP_MESSAGES = {
   down: 'VIP has no healthy backend',
   'failing-open': 'VIP has no healthy backend, and fails open',
 };
+const UP = { [Verdict.unproven]: undefined, [Verdict.up]: true, [Verdict.down]: false };
 /** A fault of this host that goes on is logged this seldom. */
 const FAULT_LOG_MILLISECONDS = 60_000;
 
@@ -59,31 +64,31 @@ export class Status implements HealthStatus {
   private vips: Decisions['vips'] = new Map();
   private faultLoggedAt = -Infinity;
 
+  private probes: ReadonlyMap<string, Probe<Target>> = new Map();
+
   constructor(private readonly log: Log) {}
 
   backends(): BackendHealth[] {
     return Array.from(this.records.keys(), (address) => this.backend(address) as BackendHealth);
   }
 
-  backend(address: string): BackendHealth | undefined {
+  backend(address: string, vipName?: string): BackendHealth | undefined {
+    if (vipName !== undefined) return this.memberOf(vipName, address);
     const record = this.records.get(address);
     if (!record) return undefined;
-    const { probes, ...state } = record;
-    const checks = probes.map((probe) => ({
-      ...describe(probe.target),
-      up: probe.up,
-      ...this.noteOn(probe),
-    }));
-    return { address, ...state, checks };
+    const { probes, up, since, reason } = record;
+    const checks = probes.map((probe) => this.healthOf(probe));
+    return { address, up, since, reason: firstToFail(checks)?.reason ?? reason, checks };
   }
 
   vip(name: string): VipState | undefined {
     return this.vips.get(name)?.state;
   }
 
-  setProbes(probes: Iterable<Probe<Target>>): void {
+  setProbes(probes: ReadonlyMap<string, Probe<Target>>): void {
+    this.probes = probes;
     const records = new Map<string, BackendRecord>();
-    for (const probe of probes) {
+    for (const probe of probes.values()) {
       const { text } = probe.target.backend;
       const fresh = { up: undefined, ...this.noteOn(probe) };
       const record = records.get(text) ?? { ...(this.records.get(text) ?? fresh), probes: [] };
@@ -126,6 +131,32 @@ export class Status implements HealthStatus {
     update(record);
   }
 
+  private memberOf(vipName: string, address: string): BackendHealth | undefined {
+    const vip = this.vips.get(vipName);
+    const targets = vip?.coverage?.[vip.judgement.indexOf(address) ?? -1];
+    if (!vip || !targets?.length) return undefined;
+    const checks = [...new Set(targets.map(({ key }) => key))].map((key) => {
+      const check = this.healthOf(this.probes.get(key) as Probe<Target>);
+      // VIPs at one address share a check through the tunnel.
+      return check.vip === undefined ? check : { ...check, vip: vipName };
+    });
+    const failed = firstToFail(checks);
+    if (failed) return { address, up: false, since: failed.since, reason: failed.reason, checks };
+    const up = checks.every((check) => check.up) || UP[vip.judgement.verdictOn(address)];
+    const latest = checks.toSorted((a, b) => b.since - a.since);
+    return {
+      address,
+      up,
+      since: latest[0].since,
+      reason: latest.find(({ reason }) => reason)?.reason,
+      checks,
+    };
+  }
+
+  private healthOf(probe: Probe<Target>): CheckHealth {
+    return { ...describe(probe.target), up: probe.up, ...this.noteOn(probe) };
+  }
+
   private noteOn(probe: Probe<Target>): Writable<Omit<HealthState, 'up'>> {
     const note = this.notes.get(probe) ?? { since: Date.now(), reason: undefined };
     this.notes.set(probe, note);
@@ -135,6 +166,11 @@ export class Status implements HealthStatus {
 
 function describe({ check, port, vip }: Target): Pick<CheckHealth, 'type' | 'port' | 'vip'> {
   return { type: check.type.name, port, vip: vip?.name };
+}
+
+/** Of the checks that are down, the one that has been so for longest. */
+function firstToFail(checks: readonly CheckHealth[]): CheckHealth | undefined {
+  return checks.filter(({ up }) => up === false).sort((a, b) => a.since - b.since)[0];
 }
 
 /** While a new check has no result, the backend stays as it was. */
