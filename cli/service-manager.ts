@@ -1,5 +1,5 @@
 // What `maglev run` tells systemd. Without the variables that the unit sets, it does nothing.
-import { rename, writeFile } from 'node:fs/promises';
+import { renameSync, writeFileSync } from 'node:fs';
 import type { ConfigOutcome } from '../core/control/services.ts';
 import { messageOf } from '../core/errors.ts';
 import type { Log } from '../core/log.ts';
@@ -22,13 +22,22 @@ export function notifyReady(log: Log): void {
   }
 }
 
-/** A signal has no answer, so the unit's reload waits for this file. It is empty, or says why not. */
-export async function reportReload(outcome: ConfigOutcome, log: Log): Promise<void> {
+let reloadsAsked = 0;
+
+/**
+ * A signal has no answer, so the unit's reload waits for this file. It is empty, or says why not. Only the
+ * latest signal's outcome is written, since an earlier read may have missed the edit that the unit asks about.
+ */
+export async function reportReload(reload: ConfigOutcome | Promise<ConfigOutcome>, log: Log): Promise<void> {
   const path = process.env.MAGLEV_RELOAD_RESULT;
   if (!path) return;
+  const number = ++reloadsAsked;
+  const outcome = await reload;
+  if (number !== reloadsAsked) return;
   try {
-    await writeFile(`${path}.part`, outcome.accepted ? '' : `Refused: ${outcome.message}\n`);
-    await rename(`${path}.part`, path);
+    // Synchronous, so that no signal and no other outcome comes between the test above and the rename.
+    writeFileSync(`${path}.part`, outcome.accepted ? '' : `Refused: ${outcome.message}\n`);
+    renameSync(`${path}.part`, path);
   } catch (error) {
     log.warn(`cannot write the reload's result: ${messageOf(error)}`);
   }

@@ -40,6 +40,9 @@ export const limits = {
   valueNesting: 64,
   /** How long a script may wait in a top-level `await`. */
   scriptSeconds: 30,
+  /** Pushed configs that wait for their turn, and the size of their texts together. */
+  waitingPushes: 64,
+  waitingPushBytes: 64 * mebibyte,
   /** Checking stops at this many errors. */
   errors: 1_000,
 } as const;

@@ -6,6 +6,7 @@ import type { Resolved, Source } from '../config/resolve.ts';
 import { parseAside } from '../config/text.ts';
 import { messageOf } from '../errors.ts';
 import type { Log } from '../log.ts';
+import { ChangeQueue, notTaken } from './change-queue.ts';
 import type { Control } from './control.ts';
 import type { ConfigLoader, ConfigOutcome, ConfigStatus } from './services.ts';
 
@@ -21,7 +22,7 @@ export class Loader implements ConfigLoader {
   /** The pushed part that outlasts a reload. */
   private lasting: Source | undefined;
   private readonly fingerprints = new WeakMap<Config, Promise<string>>();
-  private queue: Promise<unknown> = Promise.resolve();
+  private readonly queue = new ChangeQueue();
 
   constructor(
     private readonly control: Control,
@@ -39,27 +40,37 @@ export class Loader implements ConfigLoader {
   }
 
   reload(): Promise<ConfigOutcome> {
-    return this.change(async () => {
-      const { lasting } = this;
-      const local = await this.host.read();
-      const warnings = await this.commit(
-        lasting ? { file: local.file, data: withFleetPart(local.data, lasting.data) } : local,
-        (lasting ?? local).file,
-      );
-      this.local = local;
-      return warnings;
-    });
+    return this.queue.reload(() => this.outcomeOf(this.takeFile()));
   }
 
-  apply(text: Uint8Array | string, options: { origin: string; lasting?: boolean }): Promise<ConfigOutcome> {
-    const { origin: file, lasting } = options;
-    return this.change(async () => {
-      const data = await parseAside(text, undefined, file);
-      checkPushed(this.local.data, data, file);
-      const warnings = await this.commit({ file, data: withFleetPart(this.local.data, data) }, file);
-      if (lasting) this.lasting = { file, data };
-      return warnings;
-    });
+  apply(...[text, options]: Parameters<ConfigLoader['apply']>): Promise<ConfigOutcome> {
+    const { origin, lasting = false, signal } = options;
+    const bytes = Buffer.byteLength(text);
+    const limit = lasting ? undefined : this.queue.limitPassedBy(bytes);
+    if (limit === undefined)
+      return this.queue.push(() => this.outcomeOf(this.takePush(text, origin, lasting)), bytes, signal);
+    const message = `the balancer is busy: this push is past the limit of ${limit}. Try again later`;
+    this.host.log.warn(message, { origin });
+    return Promise.resolve({ ...notTaken(message), busy: true });
+  }
+
+  private async takeFile(): Promise<Problem[]> {
+    const { lasting } = this;
+    const local = await this.host.read();
+    const warnings = await this.commit(
+      lasting ? { file: local.file, data: withFleetPart(local.data, lasting.data) } : local,
+      (lasting ?? local).file,
+    );
+    this.local = local;
+    return warnings;
+  }
+
+  private async takePush(text: Uint8Array | string, file: string, lasting: boolean): Promise<Problem[]> {
+    const data = await parseAside(text, undefined, file);
+    checkPushed(this.local.data, data, file);
+    const warnings = await this.commit({ file, data: withFleetPart(this.local.data, data) }, file);
+    if (lasting) this.lasting = { file, data };
+    return warnings;
   }
 
   private async commit(source: Source, origin: string): Promise<Problem[]> {
@@ -69,9 +80,9 @@ export class Loader implements ConfigLoader {
     return warnings;
   }
 
-  private change(work: () => Promise<Problem[]>): Promise<ConfigOutcome> {
+  private outcomeOf(change: Promise<Problem[]>): Promise<ConfigOutcome> {
     const { log } = this.host;
-    const outcome = this.queue.then(work).then(
+    return change.then(
       (warnings): ConfigOutcome => {
         this.status = { ...this.status, accepted: this.status.accepted + 1, lastWasRefused: false };
         log.info('reloaded', { origin: this.status.origin });
@@ -85,7 +96,5 @@ export class Loader implements ConfigLoader {
         return { accepted: false, message, problems };
       },
     );
-    this.queue = outcome;
-    return outcome;
   }
 }

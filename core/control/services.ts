@@ -16,7 +16,13 @@ export const portStatus: Key<{ read(): PortReading }> = defineKey('core.port');
 export type ConfigOutcome =
   | { readonly accepted: true; readonly warnings: readonly Problem[] }
   /** The config that served before still does. `message` has every problem, a line each. */
-  | { readonly accepted: false; readonly message: string; readonly problems: readonly Problem[] };
+  | {
+      readonly accepted: false;
+      readonly message: string;
+      readonly problems: readonly Problem[];
+      /** Too many pushes were waiting, so this one was not read. It may pass later. */
+      readonly busy?: true;
+    };
 
 export interface ConfigStatus {
   /** The file's name, or what `apply` was told. */
@@ -34,15 +40,16 @@ export interface ConfigLoader {
   readonly status: ConfigStatus;
   /** Of the config that serves. */
   fingerprint(): Promise<string>;
-  /** Reads the file again, as SIGHUP does. */
+  /** Reads the file again, as SIGHUP does. Calls that wait share one read, which begins after the last of them. */
   reload(): Promise<ConfigOutcome>;
   /**
    * Takes pools, VIPs, prefix groups and the hash seed from JSON or YAML, gzipped or not, and all else from
    * the file as it was last read. A reload goes back to the file's, unless this is `lasting`.
+   * A push that is `lasting` is never turned away as `busy`. `signal` withdraws a push that still waits.
    */
   apply(
     text: Uint8Array | string,
-    options: { readonly origin: string; readonly lasting?: boolean },
+    options: { readonly origin: string; readonly lasting?: boolean; readonly signal?: AbortSignal },
   ): Promise<ConfigOutcome>;
 }
 
