@@ -1,11 +1,15 @@
+import { readFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
-import { type Address, type Prefix, prefixOf } from '../core/address.ts';
+import { type Address, type Prefix, prefixContains, prefixOf } from '../core/address.ts';
+import type { Obstacle, Way } from '../core/control/link.ts';
 import { messageOf } from '../core/errors.ts';
 import type { Log } from '../core/log.ts';
+import { type Detour, findDetour } from './detours.ts';
 import {
   findInterface,
   type Link,
   linkName,
+  localAddresses,
   RTM_DELADDR,
   RTM_DELLINK,
   RTM_NEWADDR,
@@ -32,14 +36,24 @@ export interface NextHopRoute {
   readonly mac: Uint8Array | undefined;
 }
 
+/** A router's advertisement or a sysctl can hold IPv6 below the interface's MTU. */
+function readIpv6Mtu({ name }: Link): number {
+  try {
+    return Number(readFileSync(`/proc/sys/net/ipv6/conf/${name}/mtu`, 'utf8'));
+  } catch {
+    return Infinity;
+  }
+}
+
 /**
  * The MAC to send to for each destination, by the kernel's routes and neighbours on one interface.
  * Await `settled` before the first question. It does not keep the process alive.
  */
 export class NextHops {
   readonly #changeListeners: (() => void)[] = [];
+  readonly #reachListeners: (() => void)[] = [];
   readonly #linkListeners: ((link: Link) => void)[] = [];
-  readonly #waiters = new Set<() => void>();
+  readonly #waiters = new Map<() => void, boolean>();
   readonly #subscriptions: Subscription[];
   readonly #task: Task;
   #link: Link;
@@ -48,9 +62,15 @@ export class NextHops {
   #wanted: readonly Address[] = [];
   /** What the wanted destinations still wait for. Undefined until that has been worked out. */
   #missing: { unrouted: boolean; groups: Set<HopGroup>; hosts: Address[] } | undefined;
+  /** For each wanted destination that has been looked up. */
+  #detours = new Map<string, Detour | undefined>();
+  #detoursAreStale = false;
+  #hostAddresses = new Set<string>();
+  #ipv6Mtu = Infinity;
   #linkIsStale = true;
   #routesAreStale = true;
   #hasChanged = false;
+  #reachHasChanged = false;
   #publisher: NodeJS.Timeout | undefined;
   #closed = false;
 
@@ -91,9 +111,9 @@ export class NextHops {
     this.#task.request();
   }
 
-  /** Resolves when every wanted destination has a MAC, or when the time is up. */
-  settled(timeoutMs: number): Promise<void> {
-    if (this.#closed || (this.#isSettled() && !this.#hasChanged)) return Promise.resolve();
+  /** Resolves when every wanted destination has its route and, if asked, its MAC; or when the time is up. */
+  settled(timeoutMs: number, needsMacs = true): Promise<void> {
+    if (this.#closed || (this.#isSettled(needsMacs) && !this.#hasChanged)) return Promise.resolve();
     return new Promise((resolve) => {
       const finish = (): void => {
         clearTimeout(timer);
@@ -101,7 +121,7 @@ export class NextHops {
         resolve();
       };
       const timer = setTimeout(finish, timeoutMs);
-      this.#waiters.add(finish);
+      this.#waiters.set(finish, needsMacs);
     });
   }
 
@@ -114,6 +134,48 @@ export class NextHops {
   /** The destination's own MAC, if its route has no gateway. */
   onLinkMac(destination: Address): Uint8Array | undefined {
     return this.#table.groupFor(destination)?.isOnLink ? this.#neighbours.get(destination)?.mac : undefined;
+  }
+
+  /** What keeps packets from a wanted destination. A neighbour that has stopped answering does. */
+  obstacleTo(destination: Address, way: Way): Obstacle | undefined {
+    const { name } = this.#link;
+    const detour = this.#detours.get(destination.text);
+    if (detour && (detour.isLocal || way !== 'mac')) return { kind: 'route', reason: detour.reason };
+    if (way === 'mac') return undefined;
+    const group = this.#table.groupFor(destination);
+    if (!group) return { kind: 'route', reason: `no route to it leaves by ${name}` };
+    const isSilent = (address: Address): boolean => {
+      const neighbour = this.#neighbours.get(address);
+      return !neighbour?.mac || neighbour.failed;
+    };
+    const silence = ({ family }: Address): string =>
+      `does not answer ${family === 4 ? 'ARP' : 'neighbour discovery'} on ${name}`;
+    if (group.isOnLink)
+      return isSilent(destination) ? { kind: 'backend', reason: `it ${silence(destination)}` } : undefined;
+    const [{ address: gateway }] = group.gateways;
+    if (way === 'link')
+      return {
+        kind: 'route',
+        reason: `it is behind the gateway ${gateway.text}, which only a tunnel can pass`,
+      };
+    if (!group.gateways.every(({ address }) => isSilent(address))) return undefined;
+    return { kind: 'gateway', reason: `its gateway ${gateway.text} ${silence(gateway)}` };
+  }
+
+  /** The least of the interface's MTU and the route's. */
+  mtuTo(destination: Address): number {
+    const ofFamily = destination.family === 6 ? this.#ipv6Mtu : Infinity;
+    return Math.min(this.#link.mtu, ofFamily, this.#table.pathTo(destination)?.mtu ?? Infinity);
+  }
+
+  /** Whether the hosts on the link would ask for this address, and get no answer from our kernel. */
+  goesUnanswered(address: Address): boolean {
+    const path = this.#table.pathTo(address);
+    if (!path?.group.isOnLink || !this.#link.addresses.some((own) => prefixContains(path.prefix, own)))
+      return false;
+    // Linux answers ARP for the addresses of every interface, and neighbour discovery for that one's alone.
+    if (address.family === 4) return !this.#hostAddresses.has(address.text);
+    return !this.#link.addresses.some(({ text }) => text === address.text);
   }
 
   /** Every route, and each known neighbour as a host route. No prefix comes twice, and the longest wins. */
@@ -130,7 +192,12 @@ export class NextHops {
     return routes;
   }
 
-  /** Calls back soon after `macFor`, `onLinkMac` or `routes` has a new answer. */
+  /** Calls back soon after `obstacleTo` or `goesUnanswered` may have a new answer, with every MAC as it was. */
+  onReach(listener: () => void): void {
+    this.#reachListeners.push(listener);
+  }
+
+  /** Calls back soon after `macFor`, `onLinkMac`, `mtuTo` or `routes` has a new answer. */
   onChange(listener: () => void): void {
     this.#changeListeners.push(listener);
   }
@@ -144,7 +211,7 @@ export class NextHops {
     this.#closed = true;
     clearTimeout(this.#publisher);
     for (const part of [this.#task, this.#neighbours, ...this.#subscriptions]) part.close();
-    for (const finish of this.#waiters) finish();
+    for (const finish of this.#waiters.keys()) finish();
   }
 
   readonly #findNeighbour = (address: Address): Neighbour | undefined => this.#neighbours.get(address);
@@ -155,6 +222,8 @@ export class NextHops {
         const movesRoutes = this.#table.update(this.#findNeighbour, neighbour.address);
         if (movesRoutes || (hasNewMac && this.#table.groupFor(neighbour.address)?.isOnLink))
           this.#hasChanged = true;
+        const { text } = neighbour.address;
+        this.#reachHasChanged ||= this.#detours.has(text) || this.#table.hasGateway(neighbour.address);
       }
       this.#publishSoon();
     });
@@ -168,9 +237,11 @@ export class NextHops {
     // A route also goes with its source address, which may be on any interface.
     if (isOurs) this.#invalidateLink();
     else if (type === RTM_DELADDR) this.#invalidateRoutes();
+    else this.#invalidateDetours();
   }
 
   #onRouteEvent(message: Message): void {
+    this.#invalidateDetours();
     if (this.#routesAreStale) return;
     const isRoute = message.type === RTM_NEWROUTE || message.type === RTM_DELROUTE;
     if (isRoute && !(message.flags & NLM_F_REPLACE)) {
@@ -191,6 +262,11 @@ export class NextHops {
   /** Reading all routes again is slower than applying each event, but cannot drift from the kernel. */
   #invalidateRoutes(): void {
     this.#routesAreStale = true;
+    this.#invalidateDetours();
+  }
+
+  #invalidateDetours(): void {
+    this.#detoursAreStale = true;
     this.#task.request(Math.max(COALESCE_MS, this.#task.cost / REREAD_SHARE));
   }
 
@@ -208,8 +284,29 @@ export class NextHops {
       yield;
     }
     this.#neighbours.keepFresh({ gateways: this.#table.gateways(), hosts });
+    yield* this.#findDetours(wanted);
     if (wanted === this.#wanted) this.#missing = { unrouted, groups, hosts: hosts.slice() };
     this.#publishSoon();
+  }
+
+  *#findDetours(wanted: readonly Address[]): Steps {
+    const areStale = this.#detoursAreStale;
+    this.#detoursAreStale = false;
+    const hostAddresses = new Set(Array.from(localAddresses(), ({ address }) => address.text));
+    let hasChanged = !isDeepStrictEqual(hostAddresses, this.#hostAddresses);
+    const detours = new Map<string, Detour | undefined>();
+    for (const destination of wanted) {
+      const { text } = destination;
+      const known = this.#detours.get(text);
+      const isKnown = !areStale && this.#detours.has(text);
+      const detour = isKnown ? known : findDetour(destination, this.#link, this.#table.pathTo(destination));
+      detours.set(text, detour);
+      hasChanged ||= detour?.reason !== known?.reason;
+      yield;
+    }
+    this.#detours = detours;
+    this.#hostAddresses = hostAddresses;
+    this.#reachHasChanged ||= hasChanged;
   }
 
   *#readRoutes(): Steps {
@@ -220,7 +317,9 @@ export class NextHops {
     table.update(this.#findNeighbour);
     const isSame = (yield* table.isWithin(this.#table)) && (yield* this.#table.isWithin(table));
     this.#table = table;
-    if (table.update(this.#findNeighbour) || !isSame) this.#hasChanged = true;
+    const ipv6Mtu = readIpv6Mtu(this.#link);
+    if (table.update(this.#findNeighbour) || !isSame || ipv6Mtu !== this.#ipv6Mtu) this.#hasChanged = true;
+    this.#ipv6Mtu = ipv6Mtu;
   }
 
   #readLink(): void {
@@ -243,7 +342,8 @@ export class NextHops {
       for (const listener of this.#linkListeners) listener(this.#link);
   }
 
-  #isSettled(): boolean {
+  #isSettled(needsMacs: boolean): boolean {
+    if (!needsMacs) return this.#missing !== undefined;
     if (!this.#missing || this.#missing.unrouted || !this.#neighbours.isLoaded) return false;
     const { groups, hosts } = this.#missing;
     while (hosts.length > 0 && this.#neighbours.get(hosts[hosts.length - 1])?.mac) hosts.pop();
@@ -261,6 +361,10 @@ export class NextHops {
       this.#hasChanged = false;
       for (const listener of this.#changeListeners) listener();
     }
-    if (this.#waiters.size > 0 && this.#isSettled()) for (const finish of this.#waiters) finish();
+    if (this.#reachHasChanged && !this.#closed) {
+      this.#reachHasChanged = false;
+      for (const listener of this.#reachListeners) listener();
+    }
+    for (const [finish, needsMacs] of this.#waiters) if (this.#isSettled(needsMacs)) finish();
   }
 }

@@ -82,10 +82,11 @@ export class HopGroup {
 export interface Path {
   readonly prefix: Prefix;
   readonly group: HopGroup;
+  readonly table: number;
+  readonly mtu: number | undefined;
 }
 
 interface Candidate extends Path {
-  readonly table: number;
   readonly metric: number;
 }
 
@@ -109,9 +110,9 @@ export class RouteTable {
     const table = new RouteTable();
     const others = new PrefixMap<Candidate>();
     for (const route of routesVia(index)) {
-      const { prefix, metric } = route;
+      const { prefix, metric, mtu } = route;
       if (!NEVER_ROUTED.match(prefix.address.family, prefix.address.bytes, 0, prefix.length)) {
-        const candidate = { prefix, metric, table: route.table, group: table.#groupOf(route.hops) };
+        const candidate = { prefix, metric, mtu, table: route.table, group: table.#groupOf(route.hops) };
         offer(isMain(route) ? table.#paths : others, candidate);
       }
       yield;
@@ -127,12 +128,20 @@ export class RouteTable {
     return table;
   }
 
-  groupFor({ family, bytes }: Address): HopGroup | undefined {
-    return this.#paths.match(family, bytes)?.group;
+  pathTo({ family, bytes }: Address): Path | undefined {
+    return this.#paths.match(family, bytes);
+  }
+
+  groupFor(destination: Address): HopGroup | undefined {
+    return this.pathTo(destination)?.group;
   }
 
   paths(): Iterable<Path> {
     return this.#paths.values();
+  }
+
+  hasGateway({ text }: Address): boolean {
+    return this.#gateways.has(text);
   }
 
   gateways(): Address[] {
@@ -149,8 +158,9 @@ export class RouteTable {
 
   /** Whether each of this table's routes is in the other, with the same answers. */
   *isWithin(other: RouteTable): Generator<void, boolean> {
-    for (const { prefix, group } of this.paths()) {
-      if (other.#paths.get(prefix)?.group.answers !== group.answers) return false;
+    for (const { prefix, group, mtu } of this.paths()) {
+      const same = other.#paths.get(prefix);
+      if (same?.group.answers !== group.answers || same.mtu !== mtu) return false;
       yield;
     }
     return true;

@@ -35,12 +35,15 @@ const RTA_DST = 1;
 const RTA_OIF = 4;
 const RTA_GATEWAY = 5;
 const RTA_PRIORITY = 6;
+const RTA_METRICS = 8;
 const RTA_MULTIPATH = 9;
 const RTA_TABLE = 15;
 const RTA_VIA = 18;
 const RTA_ENCAP = 22;
 const RTA_NH_ID = 30;
+const RTAX_MTU = 2;
 const RTM_F_CLONED = 0x200;
+const RTM_F_FIB_MATCH = 0x2000;
 const RTNH_F_DEAD = 1;
 
 const HOP_HEADER = 8;
@@ -63,6 +66,8 @@ export interface Route {
   readonly type: number;
   readonly table: number;
   readonly metric: number;
+  /** Set if it has one of its own. */
+  readonly mtu: number | undefined;
   /** Whether it applies only to some sources or some types of service. */
   readonly conditional: boolean;
   /** Without those that are dead or that add a tunnel header. */
@@ -97,15 +102,27 @@ export function readRoute({ body }: Message): Route | undefined {
   const number = (key: number): number | undefined => attributes.get(key)?.readUInt32LE();
   const address = addressFromBytes(attributes.get(RTA_DST) ?? new Uint8Array(family === 4 ? 4 : 16));
   const multipath = attributes.get(RTA_MULTIPATH);
+  const metrics = attributes.get(RTA_METRICS);
   return {
     prefix: { address, length, text: `${address.text}/${length}` },
     type,
     table: number(RTA_TABLE) ?? table,
     metric: number(RTA_PRIORITY) ?? 0,
+    mtu: (metrics && readAttributes(metrics, 0).get(RTAX_MTU)?.readUInt32LE()) || undefined,
     conditional: sourceLength !== 0 || tos !== 0,
     hops: multipath ? readMultipath(multipath) : readHop(attributes, number(RTA_OIF) ?? 0, flags, 1),
     nexthop: number(RTA_NH_ID),
   };
+}
+
+/** The route that this host's own packets would take. `refused` is a blackhole, unreachable or prohibit route. */
+export function lookUpRoute({ family, bytes }: Address): Route | 'refused' | undefined {
+  const header = [Buffer.of(domainOf(family), 8 * bytes.length, 0, 0, 0, 0, 0, 0), uint32(RTM_F_FIB_MATCH)];
+  try {
+    return readRoute(request(RTM_GETROUTE, 0, ...header, attribute(RTA_DST, bytes))[0]);
+  } catch (error) {
+    return ['EINVAL', 'EHOSTUNREACH', 'EACCES'].includes(codeOf(error) ?? '') ? 'refused' : undefined;
+  }
 }
 
 function* dumpRoutes(filter: Buffer): Generator<Route> {

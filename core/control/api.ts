@@ -8,10 +8,15 @@ import type { Log } from '../log.ts';
 /** Backends in the generation being made. */
 export interface PlannedPool {
   /**
-   * The backends that may serve. Assign a new array to leave one out, which moves its flows, or to change
-   * a weight. Give VIPs that shared an array one new array, so that the work is done once.
+   * The backends that may serve. Assign a new array to add one, to leave one out, which moves its flows, or
+   * to change a weight. Give VIPs that shared an array one new array, so that the work is done once. After
+   * the `plan` taps, the core leaves out those that no packet can reach.
    */
   members: readonly Member[];
+  /** Every backend, serving or not: the config's, and those that earlier `plan` taps added. Sorted by name. */
+  readonly backends: readonly Member[];
+  /** Why a backend is not among `members`. Undefined if it is. */
+  whyOut(address: Address): string | undefined;
 }
 
 export interface PlannedVip extends PlannedPool {
@@ -20,8 +25,16 @@ export interface PlannedVip extends PlannedPool {
   readonly config: Vip;
   /** Its packets go elsewhere when it has no backend, so it can be announced without one. */
   fallback: boolean;
-  /** Its backends are still being checked for the first time. */
+  /** Its backends are still being checked, or looked for on the network, for the first time. */
   pending: boolean;
+  /** Its packets leave with no tunnel, so a backend behind a gateway is out of reach. Set it in `plan`. */
+  onLink: boolean;
+  /** `serving` if a backend takes new flows. Read it, and the two below, once the generation is built. */
+  readonly state: 'serving' | 'pending' | 'fallback' | 'down';
+  /** Why it is not `serving`. */
+  readonly reason: string | undefined;
+  /** What may keep clients' packets from arriving at all. */
+  readonly warning: string | undefined;
 }
 
 export interface Plan {
@@ -39,6 +52,8 @@ export interface Plan {
   backendId(address: Address): number;
   /** Whether `backendId` has been asked for this address so far. */
   hasBackend(address: Address): boolean;
+  /** Why no packet can reach a backend. It is known from `build` on, for the addresses that `plan` named. */
+  whyUnreachable(address: Address): string | undefined;
   /** Await this in long loops. It lets timers and sockets run every few milliseconds. */
   pace(): Promise<void> | undefined;
 }
@@ -101,16 +116,24 @@ export interface Controller<Options = unknown> {
   readonly generation: Plan | undefined;
   /** False in `check`, `table`, `replay` and the test kit, which have no network. */
   readonly live: boolean;
-  /** The link is up and every packet thread is alive. */
+  /** The link is up, every packet thread is alive, packets get through the taps, and they have a way out. */
   readonly forwarding: boolean;
+  /** Why `forwarding` is false, in an operator's words. */
+  readonly trouble: string | undefined;
+  /** Set while a generation that was asked for keeps failing. `since` is in milliseconds since 1970. */
+  readonly failedRebuild: { readonly message: string; readonly since: number } | undefined;
   /** The number of packet threads. */
   readonly threads: number;
   /** This plugin's options in a config. They differ from the first ones only if it is `reloadable`. */
   optionsIn(config: Config): Options;
   /** The key path of this plugin's options in a config, for reports. */
   pathIn(config: Config): KeyPath;
-  /** Asks for a new generation. Requests made while one is being built share the next. */
-  rebuild(): void;
+  /**
+   * Asks for a new generation. Requests made while one is being built share the next. It resolves when that
+   * serves, and rejects if it fails; the core then keeps trying. In a `plan`, `build` or `commit` tap, which
+   * the next generation must wait for, it resolves at once.
+   */
+  rebuild(): Promise<void>;
   /** Zeroed shared memory that starts on a cache line and lasts as long as the process. */
   allocate(length: number): Int32Array;
   /** Gives port queues to the first `count` threads alone. The rest get packets by hand-over. */

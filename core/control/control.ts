@@ -2,19 +2,23 @@ import { totalmem } from 'node:os';
 import type { Config, Problem } from '../config/model.ts';
 import { Report } from '../config/problems.ts';
 import type { Resolved } from '../config/resolve.ts';
-import { messageOf, pluginFault, UserError } from '../errors.ts';
+import { pluginFault, UserError } from '../errors.ts';
 import { ID_MASK, VIP_ID_LIMIT } from '../forward/generation.ts';
 import type { PluginSetup } from '../forward/messages.ts';
 import type { Key } from '../key.ts';
 import { type Log, logTo } from '../log.ts';
 import type { Plugin } from '../plugin.ts';
+import { pluginAuthor, runAs } from '../user-code.ts';
 import type { Controller, ControllerHooks } from './api.ts';
 import { Draft } from './draft.ts';
-import { buildGeneration, destinationsOf, identityOf } from './generation-builder.ts';
+import { buildGeneration, identityOf } from './generation-builder.ts';
 import { createControllerHooks } from './hooks.ts';
 import { Ids } from './ids.ts';
 import { checkSources, type Link } from './link.ts';
+import { Providers } from './providers.ts';
+import { Rebuilds } from './rebuilds.ts';
 import { checkFitsLink, checkReloadable } from './restart.ts';
+import { isolationOf, leaveOutUnreachable, logChanges } from './serving.ts';
 import { type Placement, SharedMemory, showBytes } from './shared-memory.ts';
 import { Threads } from './threads.ts';
 
@@ -24,6 +28,8 @@ export interface ControlOptions {
   readonly placement?: Placement;
   readonly live?: boolean;
 }
+
+const STARTING = 'the balancer is starting';
 
 /** The paper's controller: runs each plugin's `control` half, and makes generations one after another. */
 export class Control {
@@ -36,7 +42,8 @@ export class Control {
   config: Config;
   /** The threads that have a port queue. */
   queues: number;
-  forwarding = false;
+  /** Why packets are not being forwarded. */
+  trouble: string | undefined = STARTING;
   serving: Draft | undefined;
 
   private readonly vipIds: Ids;
@@ -45,8 +52,13 @@ export class Control {
   private installing: string | undefined;
   private link: Link | undefined;
   private drafts = 0;
-  private queue: Promise<unknown> = Promise.resolve();
-  private rebuildIsQueued = false;
+  private readonly rebuilds: Rebuilds;
+  private readonly providers: Providers;
+  /** What is wrong with the port or the packet threads. */
+  private pipelineTrouble: string | undefined = STARTING;
+  private isolation: ReturnType<typeof isolationOf>;
+  /** The last draft that a packet thread refused. A tap that saw it may still read its memory. */
+  private refused: Draft | undefined;
   private closed = false;
   private warnedOfMemory = false;
 
@@ -61,6 +73,10 @@ export class Control {
     this.memory = new SharedMemory(options.placement);
     this.vipIds = new Ids('VIPs', VIP_ID_LIMIT, (id) => this.threads.clearTraffic('vip', id));
     this.backendIds = new Ids('backends', ID_MASK + 1, (id) => this.threads.clearTraffic('backend', id));
+    this.rebuilds = new Rebuilds(async () => {
+      if (this.serving && !this.closed) await this.advance(this.config);
+    }, options.log);
+    this.providers = new Providers('provide', options.log.warn);
     this.hooks = createControllerHooks(() => this.whileInstalling('a tap'), options.log);
     this.setups = this.config.plugins.map((plugin) => this.install(plugin));
     this.installing = undefined;
@@ -77,14 +93,14 @@ export class Control {
     checkSources(this.config, link, report);
     report.throwErrors(this.config.file);
     this.link = link;
-    await this.enqueue(() => this.advance(this.config));
+    await this.rebuilds.enqueue(() => this.advance(this.config));
   }
 
   /** Commits a new config on every thread, or throws and leaves the old one serving. Returns warnings. */
   reconfigure(resolved: Resolved): Promise<Problem[]> {
     const { config } = resolved;
     this.paths.set(config, resolved.pluginPaths);
-    return this.enqueue(async () => {
+    return this.rebuilds.enqueue(async () => {
       if (this.closed) throw new UserError('the balancer is stopping');
       const report = new Report();
       checkReloadable(this.config, resolved, report);
@@ -97,21 +113,15 @@ export class Control {
     });
   }
 
-  readonly rebuild = (): void => {
-    if (!this.link || this.rebuildIsQueued || this.closed) return;
-    this.rebuildIsQueued = true;
-    this.enqueue(async () => {
-      this.rebuildIsQueued = false;
-      if (this.serving && !this.closed) await this.advance(this.config);
-    }).catch((error) => this.options.log.error(`the last generation goes on serving: ${messageOf(error)}`));
-  };
+  readonly rebuild = (): Promise<void> => (this.link ? this.rebuilds.request() : Promise.resolve());
 
   /** Resolves when no generation is being made or waits to be. */
-  async settled(): Promise<void> {
-    for (let seen: unknown; seen !== this.queue; await seen) seen = this.queue;
+  settled(): Promise<void> {
+    return this.rebuilds.settled();
   }
 
-  provide<Value>(key: Key<Value>, service: Value): void {
+  provide<Value>(key: Key<Value>, service: Value, plugin = 'core'): void {
+    this.providers.note(key.name, plugin);
     this.services.set(key.name, service);
   }
 
@@ -120,42 +130,58 @@ export class Control {
     this.closed = true;
   }
 
-  setForwarding(forwarding: boolean): void {
-    if (forwarding === this.forwarding) return;
-    this.forwarding = forwarding;
-    this.hooks.forwarding.call(forwarding);
+  get forwarding(): boolean {
+    return this.trouble === undefined;
   }
 
-  private enqueue<Result>(work: () => Promise<Result>): Promise<Result> {
-    const result = this.queue.then(work);
-    this.queue = result.catch(() => {});
-    return result;
+  /** Says whether the port and the packet threads work, and if not, why. */
+  setForwarding(forwarding: boolean, why = 'the packet threads have stopped'): void {
+    this.pipelineTrouble = forwarding ? undefined : why;
+    this.judgeForwarding();
+  }
+
+  private judgeForwarding(): void {
+    const { isolation, forwarding } = this;
+    // A balancer that forwards rides out a short loss of its routes. One that does not must wait for them.
+    const isIsolated = isolation?.hasLasted || !forwarding;
+    this.trouble = this.pipelineTrouble ?? (isIsolated ? isolation?.reason : undefined);
+    if (this.forwarding !== forwarding) this.hooks.forwarding.call(this.forwarding);
   }
 
   private async advance(config: Config): Promise<void> {
-    const { memory, vipIds, backendIds } = this;
+    const { memory, vipIds, backendIds, serving: before } = this;
     const link = this.link as Link;
-    const draft = new Draft(++this.drafts, config, { link, memory, vipIds, backendIds });
+    const draft = new Draft(++this.drafts, config, { link, memory, vipIds, backendIds }, before);
+    let wasSent = false;
     try {
       await this.hooks.plan.promise(draft);
-      await link.prepare(config, await destinationsOf(draft));
+      await leaveOutUnreachable(draft);
       await this.hooks.build.promise(draft);
       const generation = await buildGeneration(draft);
       await link.receive?.(config, draft.claims);
+      wasSent = true;
       await this.threads.switchTo(generation);
     } catch (error) {
-      draft.retire();
+      (wasSent ? this.refused : draft)?.retire();
+      if (wasSent) this.refused = draft;
       // The link has been told of the config that failed.
-      if (config !== this.config) this.rebuild();
+      if (config !== this.config) void this.rebuild();
       throw error;
+    } finally {
+      draft.earlier = undefined;
     }
-    this.serving?.retire();
+    for (const old of [before, this.refused]) old?.retire();
+    this.refused = undefined;
     this.serving = draft;
     this.config = config;
     vipIds.keepOnly(new Set(config.vips.map(({ name }) => name)));
     backendIds.keepOnly(draft.destinations);
     if (this.options.live) this.warnOfShortMemory();
+    logChanges(draft, before, this.options.log);
+    this.rebuilds.succeeded(draft.reachability.dueAt);
     await this.hooks.commit.promise(draft);
+    this.isolation = isolationOf(draft);
+    this.judgeForwarding();
   }
 
   /** Tables take memory as they fill, so the kernel would end the process long after a good start. */
@@ -179,7 +205,7 @@ export class Control {
     const { name } = definition;
     this.installing = name;
     try {
-      const shared = definition.control?.(this.controllerFor(name), options);
+      const shared = runAs(pluginAuthor(name), () => definition.control?.(this.controllerFor(name), options));
       if (shared instanceof Promise) {
         shared.catch(() => {});
         throw new UserError('control() is async. Make it synchronous, and await things in hooks.start');
@@ -205,6 +231,12 @@ export class Control {
       get forwarding() {
         return control.forwarding;
       },
+      get trouble() {
+        return control.trouble;
+      },
+      get failedRebuild() {
+        return control.rebuilds.failure;
+      },
       live: options.live ?? false,
       threads: threads.count,
       optionsIn: (config) => config.plugins.find(({ definition }) => definition.name === plugin)?.options,
@@ -215,7 +247,7 @@ export class Control {
         this.whileInstalling('limitQueues');
         this.queues = Math.max(1, Math.min(this.queues, count));
       },
-      provide: (key, service) => this.provide(key, service),
+      provide: (key, service) => this.provide(key, service, plugin),
       find: <Value>(key: { name: string }) => services.get(key.name) as Value | undefined,
       send: (message) => threads.broadcast({ type: 'plugin', plugin, message }),
       onMessage: (listener) => threads.listen(plugin, listener),

@@ -4,13 +4,19 @@ import { membersOf } from '../config/members.ts';
 import type { Config } from '../config/model.ts';
 import { UserError } from '../errors.ts';
 import type { Key } from '../key.ts';
-import type { Build, Claim, PlannedPool, PlannedVip } from './api.ts';
+import type { Build, Claim } from './api.ts';
 import type { Ids, Lease } from './ids.ts';
 import { type Link, sourcesOf } from './link.ts';
+import { PoolInPlan, VipInPlan } from './planned.ts';
+import { Providers } from './providers.ts';
+import { Reachability } from './reachability.ts';
 import type { SharedMemory } from './shared-memory.ts';
 
 /** The longest that a build keeps the main thread at a stretch. */
 const SLICE_MILLISECONDS = 4;
+
+/** Loops over backends ask for a rest once in this many steps. */
+export const PACE_MASK = 1023;
 
 export interface Resources {
   readonly link: Link;
@@ -25,9 +31,9 @@ export interface Destination extends Lease {
 
 /** A generation on the controller's side, from its plan until it is replaced. */
 export class Draft implements Build {
-  readonly vips: readonly PlannedVip[];
+  readonly vips: readonly VipInPlan[];
   readonly vipLimit: number;
-  readonly pools = new Map<string, PlannedPool>();
+  readonly pools = new Map<string, PoolInPlan>();
   readonly sources: readonly Address[];
   readonly mac: Uint8Array;
   readonly mtu: number;
@@ -36,35 +42,52 @@ export class Draft implements Build {
   readonly destinationsById: (Destination | undefined)[] = [];
   readonly values = new Map<string, unknown>();
   readonly claims: Claim[] = [];
+  readonly reachability = new Reachability();
+  /** Each is logged when the generation serves, unless the one before had it too. */
+  readonly warnings = new Set<string>();
+  /** The plugin whose tap is running. */
+  plugin = 'core';
+  private readonly setters = new Providers('set', (message) => this.warnings.add(message));
   private readonly borrowed: Int32Array[] = [];
+  private readonly vipsById: (VipInPlan | undefined)[] = [];
   private restedAt = performance.now();
 
   constructor(
     readonly number: number,
     readonly config: Config,
     readonly resources: Resources,
+    /** The generation that serves while this one is made. */
+    public earlier: Draft | undefined,
   ) {
     const { link, vipIds } = resources;
-    this.vips = config.vips.map((vip) => {
-      return {
-        id: vipIds.lease(vip.name).id,
-        config: vip,
-        members: vip.members,
-        fallback: false,
-        pending: false,
-      };
-    });
+    this.vips = config.vips.map((vip) => new VipInPlan(vipIds.lease(vip.name).id, vip, this.reachability));
+    for (const vip of this.vips) this.vipsById[vip.id] = vip;
     this.vipLimit = vipIds.limit;
     this.sources = sourcesOf(config, link);
     this.mac = link.mac;
     this.mtu = config.mtu ?? link.mtu;
   }
 
-  pool(name: string): PlannedPool {
+  pool(name: string): PoolInPlan {
     if (!this.config.pools.has(name)) throw new UserError(`no pool named ${JSON.stringify(name)}`);
-    const pool = this.pools.get(name) ?? { members: membersOf(this.config, [name]) };
+    const pool =
+      this.pools.get(name) ?? new PoolInPlan(membersOf(this.config, [name]), [name], this.reachability);
     this.pools.set(name, pool);
     return pool;
+  }
+
+  /** All that has members. */
+  owners(): PoolInPlan[] {
+    return [...this.vips, ...this.pools.values()];
+  }
+
+  earlierOf(owner: PoolInPlan): PoolInPlan | undefined {
+    const { earlier } = this;
+    return owner instanceof VipInPlan ? earlier?.vipsById[owner.id] : earlier?.pools.get(owner.poolNames[0]);
+  }
+
+  whyUnreachable(address: Address): string | undefined {
+    return this.reachability.whyUnreachable(address, false);
   }
 
   backendId(address: Address): number {
@@ -108,6 +131,7 @@ export class Draft implements Build {
   }
 
   set<Value>(key: Key<Value>, value: Value): void {
+    this.setters.note(key.name, this.plugin);
     this.values.set(key.name, value);
   }
 

@@ -11,12 +11,9 @@ import {
   Route,
   Template,
 } from '../forward/generation.ts';
-import type { Draft } from './draft.ts';
+import { type Draft, PACE_MASK } from './draft.ts';
 import type { Lease } from './ids.ts';
 import { routesThrough } from './link.ts';
-
-/** Loops over backends ask for a rest once in this many steps. */
-export const PACE_MASK = 1023;
 
 export function identityOf({ id, uses }: Lease): number {
   return (((uses % MAX_USES) + 1) << ID_BITS) | id;
@@ -58,17 +55,22 @@ async function buildMemberSets(draft: Draft): Promise<Pick<GenerationData, 'memb
   return { memberSets, setOfVip };
 }
 
-async function buildTemplates(draft: Draft): Promise<Pick<GenerationData, 'identities' | 'templates'>> {
+async function buildTemplates(
+  draft: Draft,
+): Promise<Pick<GenerationData, 'identities' | 'templates' | 'leastMtu'>> {
   const { link, backendIds } = draft.resources;
   const identities = draft.allocate(backendIds.limit);
   const templates = draft.allocate(backendIds.limit * Template.words);
   const bytes = bytesOf(templates);
+  let leastMtu = draft.mtu;
   let steps = 0;
   for (const destination of draft.destinations.values()) {
     if ((++steps & PACE_MASK) === 0) await draft.pace();
     const { id, address } = destination;
     const t = id * Template.words;
     identities[id] = identityOf(destination);
+    templates[t + Template.mtu] = Math.min(draft.mtu, link.mtuTo?.(address) ?? Infinity);
+    leastMtu = Math.min(leastMtu, templates[t + Template.mtu]);
     const source = draft.sources.find(({ family }) => family === address.family);
     const nextHop = draft.config.nextHopMac ?? link.macFor(address);
     if (!source || !nextHop) {
@@ -82,7 +84,7 @@ async function buildTemplates(draft: Draft): Promise<Pick<GenerationData, 'ident
     bytes.set(source.bytes, 4 * (t + Template.source));
     bytes.set(address.bytes, 4 * (t + Template.destination));
   }
-  return { identities, templates };
+  return { identities, templates, leastMtu };
 }
 
 function buildRoutes(draft: Draft): Int32Array {
@@ -102,20 +104,6 @@ function buildRoutes(draft: Draft): Int32Array {
       bytes.set([...mac, ...draft.mac], 4 * (r + Route.macs));
     });
   return routes;
-}
-
-/** Every address that the draft may send to, also those that are down now, so that they are ready. */
-export async function destinationsOf(draft: Draft): Promise<Address[]> {
-  const addresses = new Map<string, Address>();
-  let steps = 0;
-  for (const members of new Set(draft.config.vips.map((vip) => vip.members))) {
-    for (const { address } of members) {
-      addresses.set(address.text, address);
-      if ((++steps & PACE_MASK) === 0) await draft.pace();
-    }
-  }
-  for (const { address } of draft.destinations.values()) addresses.set(address.text, address);
-  return [...addresses.values()];
 }
 
 export async function buildGeneration(draft: Draft): Promise<GenerationData> {

@@ -3,7 +3,10 @@ import { AsyncSeriesHook, type FullTap, SyncHook } from 'tapable';
 import { pluginFault, UserError } from '../errors.ts';
 import { hookTable } from '../hook-table.ts';
 import type { Log } from '../log.ts';
+import { pluginAuthor, runAs } from '../user-code.ts';
 import type { ControllerHooks } from './api.ts';
+import { Draft } from './draft.ts';
+import { withMembersChecked } from './serving.ts';
 
 /** These tell of what happens whatever a tap does. One that fails is logged, and the others still hear. */
 const NOTICES = ['commit', 'forwarding', 'drain', 'stop'];
@@ -30,7 +33,7 @@ export function createControllerHooks(owner: () => string, log: Log): Controller
         throw new UserError(`its ${name} tap is async, and that hook does not wait. Make it synchronous`);
       }
       const plugin = owner();
-      const guarded = guard(tap, isSync, (error) => {
+      const guarded = guard(attributed(tap, name, plugin, isSync), isSync, (error) => {
         if (!NOTICES.includes(name)) throw pluginFault(plugin, error);
         log.error(pluginFault(plugin, error).message);
       });
@@ -42,11 +45,30 @@ export function createControllerHooks(owner: () => string, log: Log): Controller
   return hookTable(hooks);
 }
 
+/** Runs a tap in its plugin's name. */
+function attributed(tap: FullTap, hook: string, plugin: string, isSync: boolean): FullTap {
+  const own = tap.type === 'async' ? promisify(tap.fn) : tap.fn;
+  if (isSync) return { ...tap, fn: (...args: unknown[]) => runAs(pluginAuthor(plugin), () => own(...args)) };
+  const fn = async (...args: unknown[]): Promise<void> => {
+    const [draft] = args;
+    const author = pluginAuthor(plugin);
+    const run = (): unknown => runAs(author, () => own(...args));
+    if (!(draft instanceof Draft)) return void (await run());
+    draft.plugin = plugin;
+    author.holdsGeneration = true;
+    try {
+      await (hook === 'plan' ? withMembersChecked(draft, plugin, run) : run());
+    } finally {
+      author.holdsGeneration = false;
+    }
+  };
+  return { ...tap, fn };
+}
+
 function guard(tap: FullTap, isSync: boolean, fail: (error: unknown) => void): FullTap {
-  const fn = tap.type === 'async' ? promisify(tap.fn) : tap.fn;
   const call = (...args: unknown[]): unknown => {
     try {
-      return fn(...args);
+      return tap.fn(...args);
     } catch (error) {
       return fail(error);
     }

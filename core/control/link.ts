@@ -1,5 +1,5 @@
 import { type Address, type Prefix, parseAddress, parsePrefix } from '../address.ts';
-import type { Config, Report } from '../config/model.ts';
+import type { Config, Report, Vip } from '../config/model.ts';
 import type { Claim } from './api.ts';
 
 export interface RouteEntry {
@@ -8,17 +8,33 @@ export interface RouteEntry {
   readonly mac: Uint8Array | undefined;
 }
 
+/** What keeps packets from a destination. */
+export interface Obstacle {
+  /** There is no way there; or there is, and its gateway or the backend itself does not answer. */
+  readonly kind: 'route' | 'gateway' | 'backend';
+  readonly reason: string;
+}
+
+/** How packets leave: by the kernel's routes, to the config's `nextHopMac`, or straight to a neighbour. */
+export type Way = 'routes' | 'mac' | 'link';
+
 /** What the port is attached to. The config's `source`, `mtu` and `nextHopMac` override it. */
 export interface Link {
   readonly mac: Uint8Array;
   readonly mtu: number;
   readonly addresses: readonly Address[];
+  readonly up?: boolean;
   /** It knows no next hop of its own. */
   readonly needsNextHopMac?: boolean;
   /** A generation for this config is about to send to these addresses. */
   prepare(config: Config, destinations: readonly Address[]): Promise<void>;
   /** The generation is built, and is about to want these packets besides those to its VIPs. */
   receive?(config: Config, claims: readonly Claim[]): Promise<void>;
+  obstacleTo?(destination: Address, way: Way): Obstacle | undefined;
+  /** The longest IP packet that can leave for a destination. */
+  mtuTo?(destination: Address): number;
+  /** What may keep a VIP's packets from arriving. */
+  warningFor?(vip: Vip): string | undefined;
   macFor(destination: Address): Uint8Array | undefined;
   onLinkMac(destination: Address): Uint8Array | undefined;
   routes(): readonly RouteEntry[];

@@ -1,9 +1,10 @@
-import { pluginFault } from '../errors.ts';
+import { pluginFault, UserError } from '../errors.ts';
 import type { GenerationData } from '../forward/generation.ts';
 import type { FromThread, ThreadDescription, ToThread } from '../forward/messages.ts';
 import { PACKET_HOOKS } from '../forward/taps.ts';
 import { createThreadMemory, type ThreadMemory } from '../forward/thread-memory.ts';
 import type { Log } from '../log.ts';
+import { pluginAuthor, runAs } from '../user-code.ts';
 import type { Controller, CounterReading } from './api.ts';
 
 type Listener = (message: unknown, thread: number) => void;
@@ -16,8 +17,11 @@ export class Threads {
   deliver: (thread: number, message: ToThread) => void = () => {};
 
   private readonly listeners = new Map<string, Listener[]>();
-  private readonly generationOf: number[];
-  private waiter: { generation: number; resolve(): void; reject(error: Error): void } | undefined;
+  private serving: GenerationData | undefined;
+  /** `refusals` has an entry for each thread that has answered. */
+  private waiter:
+    | { refusals: (string | undefined)[]; resolve(refusal?: string): void; reject(error: Error): void }
+    | undefined;
   private failure: Error | undefined;
 
   constructor(
@@ -25,7 +29,6 @@ export class Threads {
     private readonly log: Log,
   ) {
     this.memory = Array.from({ length: count }, createThreadMemory);
-    this.generationOf = new Array<number>(count).fill(0);
   }
 
   listen(plugin: string, listener: Listener): void {
@@ -36,12 +39,22 @@ export class Threads {
     for (let thread = 0; thread < this.count; thread++) this.deliver(thread, message);
   }
 
-  /** Resolves when every thread has left the generation before. */
-  switchTo(data: GenerationData): Promise<void> {
+  /** Resolves when every thread has left the generation before. If one refuses, all go back to that. */
+  async switchTo(data: GenerationData): Promise<void> {
+    const refusal = await this.offer(data, false);
+    if (refusal === undefined) {
+      this.serving = data;
+      return;
+    }
+    if (this.serving) await this.offer(this.serving, true);
+    throw new UserError(refusal);
+  }
+
+  private offer(data: GenerationData, isReturn: boolean): Promise<string | undefined> {
     return new Promise((resolve, reject) => {
       if (this.failure) return reject(this.failure);
-      this.waiter = { generation: data.number, resolve, reject };
-      this.broadcast({ type: 'generation', data });
+      this.waiter = { refusals: [], resolve, reject };
+      this.broadcast({ type: 'generation', data, isReturn });
     });
   }
 
@@ -57,14 +70,15 @@ export class Threads {
     } else if (message.type === 'log') {
       this.log[message.level](message.message, message.fields);
     } else if (message.type === 'plugin') {
-      try {
-        for (const listener of this.listeners.get(message.plugin) ?? []) listener(message.message, thread);
-      } catch (error) {
-        this.log.error(pluginFault(message.plugin, error).message);
+      for (const listener of this.listeners.get(message.plugin) ?? []) {
+        try {
+          runAs(pluginAuthor(message.plugin), () => listener(message.message, thread));
+        } catch (error) {
+          this.log.error(pluginFault(message.plugin, error).message);
+        }
       }
-    } else {
-      this.generationOf[thread] = message.generation;
-      if (this.generationOf.every((number) => number === this.waiter?.generation)) this.waiter?.resolve();
+    } else if (this.waiter?.refusals.push(message.refusal) === this.count) {
+      this.waiter.resolve(this.waiter.refusals.find((refusal) => refusal !== undefined));
     }
   }
 

@@ -94,6 +94,8 @@ export interface Generation {
   readonly hashSeed: number;
   /** The largest IP packet that may leave. */
   readonly mtu: number;
+  /** The same for the backend with the narrowest route. `pipeline.innerMtu` has each packet's own. */
+  readonly leastMtu: number;
   /** What a plugin's `build` tap has set. */
   get<Value>(key: Key<Value>): Value | undefined;
   /** A positive number to remember a backend by. Unlike an id, it does not pass to another backend. */

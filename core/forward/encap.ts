@@ -2,7 +2,7 @@
 import type { PacketBatch } from './batch.ts';
 import { Flag, NO_TUNNEL, NONE } from './constants.ts';
 import type { Counters } from './counters.ts';
-import { type ActiveGeneration, NO_NEXT_HOP, Route, Template } from './generation.ts';
+import { type ActiveGeneration, NO_NEXT_HOP, Route, Template, UNKNOWN_BACKEND } from './generation.ts';
 import { ETHERNET_TYPE, EtherType, HeaderBytes, IpProtocol, Ipv4Field, Ipv6Field, TTL } from './wire.ts';
 
 /** Template words are already in the order of the wire, so they are stored without a swap. */
@@ -113,13 +113,7 @@ export function createEncapsulator(
     return NONE;
   }
 
-  function wrapWith(
-    i: number,
-    protocol: number,
-    gapBytes: number,
-    templates: Int32Array,
-    mtu: number,
-  ): number {
+  function wrapWith(i: number, protocol: number, gapBytes: number, templates: Int32Array): number {
     const t = templateOf(i);
     const outer = outerFamily(templates, t);
     if (outer < 4) return reject(i, outer === NO_NEXT_HOP ? noNextHop : noBackend);
@@ -128,7 +122,7 @@ export function createEncapsulator(
     const at = (inner - added) | 0;
     const frame = (at - HeaderBytes.ethernet) | 0;
     const total = (added + ipLength[i]) | 0;
-    if (total > mtu) return reject(i, tooBig);
+    if (total > templates[t | Template.mtu]) return reject(i, tooBig);
     if ((frame - buffer[i]) >>> 0 > mostHeadroom) return reject(i, noHeadroom);
 
     // DSCP and ECN. Copying ECN is the normal mode of RFC 6040.
@@ -142,17 +136,17 @@ export function createEncapsulator(
 
   function wrap(i: number, protocol: number): number {
     batch.flag(i, Flag.framed);
-    return wrapWith(i, protocol, tunnelBytes[i], current.generation.templates, current.generation.mtu);
+    return wrapWith(i, protocol, tunnelBytes[i], current.generation.templates);
   }
 
   function wrapAllInGre(): void {
-    const { templates, mtu } = current.generation;
+    const { templates } = current.generation;
     const { size } = batch;
     for (let i = 0; i < size; i++) {
       const marks = flags[i];
       if ((marks & Flag.framed) !== 0) continue;
       const type = family[i] === 4 ? EtherType.ipv4 : EtherType.ipv6;
-      const gap = wrapWith(i, IpProtocol.gre, HeaderBytes.gre, templates, mtu);
+      const gap = wrapWith(i, IpProtocol.gre, HeaderBytes.gre, templates);
       if (gap === NONE) continue;
       const recursion = (marks & Flag.toBalancer) === 0 ? 0 : marks & (Flag.redirected | Flag.crossed);
       view.setInt32(gap, (recursion << RECURSION_SHIFT) | type);
@@ -160,8 +154,10 @@ export function createEncapsulator(
   }
 
   function innerMtu(i: number): number {
-    const { templates, mtu } = current.generation;
-    const outer = outerFamily(templates, templateOf(i));
+    const { templates } = current.generation;
+    const t = templateOf(i);
+    const outer = outerFamily(templates, t);
+    const mtu = outer === UNKNOWN_BACKEND ? current.generation.mtu : templates[t | Template.mtu];
     if (tunnelBytes[i] === NO_TUNNEL || outer < 4) return mtu;
     return mtu - tunnelBytes[i] - (outer === 4 ? HeaderBytes.ipv4 : HeaderBytes.ipv6);
   }

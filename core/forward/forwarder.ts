@@ -8,7 +8,7 @@ import { Moment, Stage } from './constants.ts';
 import { type Cell, Counters } from './counters.ts';
 import { createEncapsulator, type Encapsulator } from './encap.ts';
 import { Header, type PacketPool } from './exchange.ts';
-import { ActiveGeneration, emptyGeneration } from './generation.ts';
+import { ActiveGeneration, emptyGeneration, type GenerationData } from './generation.ts';
 import { KernelLimit } from './kernel-limit.ts';
 import type { FromThread, PluginSetup, TapInfo, ToThread } from './messages.ts';
 import { Observers } from './observers.ts';
@@ -66,6 +66,8 @@ export class Forwarder {
   private readonly faultLoggedAt = new Map<TapInfo, number>();
   private readonly pipelines: { generation: Generation }[] = [];
   private readonly timed: ReturnType<typeof createTimer> | undefined;
+  /** What the first `generation` tap to throw in this switch said. */
+  private refusal: string | undefined;
   private tickedAt = 0;
 
   constructor(private readonly setup: ForwarderSetup) {
@@ -135,11 +137,7 @@ export class Forwarder {
   /** Takes a message from the controller, between batches. */
   receive(message: ToThread): void {
     if (message.type === 'generation') {
-      this.generation = new ActiveGeneration(message.data);
-      for (const pipeline of this.pipelines) pipeline.generation = this.generation;
-      this.batch.reviseHeld(this.generation);
-      this.taps.hooks.generation.call(this.generation);
-      this.setup.post({ type: 'switched', generation: message.data.number });
+      this.setup.post({ type: 'switched', refusal: this.switchTo(message.data, message.isReturn) });
     } else if (message.type === 'plugin') {
       for (const listener of this.listeners.get(message.plugin) ?? []) listener(message.message);
     } else {
@@ -157,6 +155,26 @@ export class Forwarder {
     values[this.pluginError] += header[Header.invalid];
   }
 
+  /** Returns why not, if a tap throws. No packet has then seen the new generation. */
+  private switchTo(data: GenerationData, isReturn: boolean): string | undefined {
+    const before = this.generation;
+    if (data.number === before.number) return undefined;
+    const refusal = this.enter(new ActiveGeneration(data));
+    if (refusal === undefined || isReturn) this.batch.reviseHeld(this.generation);
+    else if (before.number > 0) this.enter(before);
+    else this.generation = before;
+    return refusal;
+  }
+
+  private enter(generation: ActiveGeneration): string | undefined {
+    this.generation = generation;
+    for (const pipeline of this.pipelines) pipeline.generation = generation;
+    this.taps.hooks.generation.call(generation);
+    const { refusal } = this;
+    this.refusal = undefined;
+    return refusal;
+  }
+
   private readonly guard: Guard = (tap, number, fn) => {
     const { batch, status, observers } = this;
     const needsPackets = PACKET_HOOKS.some((hook) => hook === tap.hook);
@@ -169,10 +187,10 @@ export class Forwarder {
       try {
         callee[0](argument);
       } catch (error) {
-        // A plugin that missed a generation would go on reading memory that is about to be reused.
-        if (tap.hook === 'generation') throw pluginFault(tap.plugin, error);
         if (needsPackets) batch.dropAll(this.pluginError);
-        this.logFault(tap, error);
+        // A plugin that missed a generation would go on reading memory that is about to be reused.
+        if (tap.hook === 'generation') this.refusal ??= pluginFault(tap.plugin, error).message;
+        else this.logFault(tap, error);
       }
       if (observers.active) observers.notify(number, 0, batch.size);
       status[Status.tap] = 0;

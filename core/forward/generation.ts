@@ -20,6 +20,8 @@ export enum Template {
   family = 3,
   /** The sum of the 16-bit words of both IPv4 addresses. */
   addressSum = 4,
+  /** The longest IP packet that may leave for it. */
+  mtu = 5,
   /** One word each for IPv4, four for IPv6. */
   source = 8,
   destination = 12,
@@ -45,6 +47,7 @@ export interface GenerationData {
   readonly number: number;
   readonly hashSeed: number;
   readonly mtu: number;
+  readonly leastMtu: number;
   /** By backend id; 0 for an id that is not in use. */
   readonly identities: Int32Array;
   readonly templates: Int32Array;
@@ -65,6 +68,7 @@ export class ActiveGeneration implements Generation {
   readonly number: number;
   readonly hashSeed: number;
   readonly mtu: number;
+  readonly leastMtu: number;
   readonly templates: Int32Array;
   readonly routes: Int32Array;
   private readonly identities: Int32Array;
@@ -76,6 +80,7 @@ export class ActiveGeneration implements Generation {
     this.number = data.number;
     this.hashSeed = data.hashSeed | 0;
     this.mtu = data.mtu;
+    this.leastMtu = data.leastMtu;
     this.templates = data.templates;
     this.routes = data.routes;
     this.identities = data.identities;
@@ -125,6 +130,7 @@ export function emptyGeneration(): ActiveGeneration {
     number: 0,
     hashSeed: 0,
     mtu: 0,
+    leastMtu: 0,
     identities: none,
     templates: none,
     memberSets: none,

@@ -25,12 +25,14 @@ export interface PluginSetup {
 }
 
 export type ToThread =
-  | { readonly type: 'generation'; readonly data: GenerationData }
+  /** `isReturn`: it is the one that served before a refusal, and cannot itself be refused. */
+  | { readonly type: 'generation'; readonly data: GenerationData; readonly isReturn: boolean }
   | { readonly type: 'plugin'; readonly plugin: string; readonly message: unknown }
   | { readonly type: 'stop' };
 
 export type FromThread =
   | { readonly type: 'ready'; readonly description: ThreadDescription }
-  | { readonly type: 'switched'; readonly generation: number }
+  /** With `refusal`, a tap threw, and the thread is back on the generation before. */
+  | { readonly type: 'switched'; readonly refusal: string | undefined }
   | { readonly type: 'plugin'; readonly plugin: string; readonly message: unknown }
   | { readonly type: 'log'; readonly level: LogLevel; readonly message: string; readonly fields?: LogFields };

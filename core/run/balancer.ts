@@ -148,8 +148,9 @@ export class Balancer {
   private look(): void {
     const threads = this.watchdog.look();
     const linkTrouble = this.port.isUp() ? undefined : 'the link is down';
-    const trouble = threads.state === 'alive' ? linkTrouble : threads.error.message;
-    this.control.setForwarding(trouble === undefined);
+    const own = threads.state === 'alive' ? linkTrouble : threads.error.message;
+    this.control.setForwarding(own === undefined, own);
+    const { trouble } = this.control;
     if (threads.state === 'hung') this.fail(threads.error);
     else if (trouble !== this.trouble)
       this.log[trouble ? 'warn' : 'info'](trouble ?? 'packets can flow again');
@@ -159,6 +160,6 @@ export class Balancer {
   private stopWatching(): void {
     clearInterval(this.watch);
     clearInterval(this.trim);
-    this.control.setForwarding(false);
+    this.control.setForwarding(false, 'the balancer is stopping');
   }
 }

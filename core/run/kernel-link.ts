@@ -5,11 +5,13 @@ import { KernelGuard } from '../../linux/kernel-guard.ts';
 import { NextHops } from '../../linux/next-hops.ts';
 import { ProtocolSinks } from '../../linux/protocol-sinks.ts';
 import type { Address } from '../address.ts';
-import type { Config } from '../config/model.ts';
+import type { Config, Vip } from '../config/model.ts';
 import type { Claim } from '../control/api.ts';
-import { type Link, type RouteEntry, sourcesOf } from '../control/link.ts';
+import { type Link, type Obstacle, type RouteEntry, sourcesOf, type Way } from '../control/link.ts';
+import { UserError } from '../errors.ts';
 import { MAX_MTU } from '../forward/exchange.ts';
 import type { Log } from '../log.ts';
+import { Siblings } from './siblings.ts';
 import { type Host, protocolsOf, sharedWithOtherShard, trafficOf, vipPrefixes } from './traffic.ts';
 
 /** A generation waits this long for new next hops. One that answers later brings another generation. */
@@ -24,12 +26,21 @@ export interface KernelLinkOptions {
   readonly isTap?: boolean;
 }
 
+/** The balancer answers no ARP itself, so a VIP on the port's own subnet is not found there. */
+export function unansweredWarning({ match }: Vip, name: string, nextHops: NextHops): string | undefined {
+  if (match.kind !== 'prefix' || !nextHops.goesUnanswered(match.prefix.address)) return undefined;
+  const { address, text } = match.prefix;
+  const asking = address.family === 4 ? 'ARP' : 'neighbour discovery';
+  return `${address.text} is on the subnet of ${name}, and this host does not answer ${asking} for it. The router, and any client on that subnet, needs a route to ${text} through this balancer`;
+}
+
 /** The link of a Linux interface: follows its addresses, routes and neighbours, and keeps the kernel off the VIPs. */
 export class KernelLink implements Link {
   private state: Interface;
   private readonly nextHops: NextHops;
   private readonly guard: KernelGuard;
   private readonly sinks: ProtocolSinks;
+  private readonly siblings: Siblings;
   private guarded: Config | undefined;
   private wanted = new Set<string>();
   private taken: { config: Config; claims: readonly Claim[]; host: Host } | undefined;
@@ -47,7 +58,9 @@ export class KernelLink implements Link {
     this.nextHops = new NextHops(name, log);
     this.guard = new KernelGuard(name, shard ?? '', log, this.sharesFrames);
     this.sinks = new ProtocolSinks(log);
+    this.siblings = new Siblings(this.state);
     this.nextHops.onChange(onChange);
+    this.nextHops.onReach(onChange);
     this.nextHops.onLink((state) => {
       this.warnOfChange(state);
       this.state = state;
@@ -82,13 +95,16 @@ export class KernelLink implements Link {
   }
 
   async prepare(config: Config, destinations: readonly Address[]): Promise<void> {
-    if (config !== this.guarded) await this.keepKernelOff(config);
+    if (config !== this.guarded) {
+      await this.checkSiblings(config);
+      await this.keepKernelOff(config);
+    }
     this.guarded = config;
     const hasNew = destinations.some(({ text }) => !this.wanted.has(text));
     if (!hasNew && destinations.length === this.wanted.size) return;
     this.wanted = new Set(destinations.map(({ text }) => text));
     this.nextHops.want(destinations);
-    if (hasNew && !config.nextHopMac) await this.nextHops.settled(RESOLVE_MILLISECONDS);
+    if (hasNew) await this.nextHops.settled(RESOLVE_MILLISECONDS, !config.nextHopMac);
   }
 
   async receive(config: Config, claims: readonly Claim[]): Promise<void> {
@@ -102,6 +118,18 @@ export class KernelLink implements Link {
     this.taken = undefined;
     await xdp.take(trafficOf(config, claims, host));
     this.taken = { config, claims, host };
+  }
+
+  obstacleTo(destination: Address, way: Way): Obstacle | undefined {
+    return this.nextHops.obstacleTo(destination, way);
+  }
+
+  mtuTo(destination: Address): number {
+    return Math.min(this.mtu, this.nextHops.mtuTo(destination));
+  }
+
+  warningFor(vip: Vip): string | undefined {
+    return unansweredWarning(vip, this.state.name, this.nextHops);
   }
 
   macFor(destination: Address): Uint8Array | undefined {
@@ -119,7 +147,15 @@ export class KernelLink implements Link {
   close(): void {
     this.nextHops.close();
     this.guard.close();
+    this.siblings.close();
     this.sinks.set([]);
+  }
+
+  /** A reload only warns, so that a VIP can move from one shard to another with no gap. */
+  private async checkSiblings({ vips }: Config): Promise<void> {
+    const clash = await this.siblings.take(vips);
+    if (clash && !this.guarded) throw new UserError(`${clash}. Stop that one first, or reload it instead`);
+    if (clash) this.log.warn(`${clash}. Remove it from one of the two`);
   }
 
   private async keepKernelOff(config: Config): Promise<void> {

@@ -25,7 +25,7 @@ export function fitPackets(pipeline: Pipeline, answer: TooBig): void {
   }
 
   pipeline.hooks.encap.tap({ name: 'icmp-fit', stage: Stage.fit }, () => {
-    const safe = pipeline.generation.mtu - WIDEST_TUNNEL;
+    const safe = pipeline.generation.leastMtu - WIDEST_TUNNEL;
     if (batch.longest <= safe) return;
     const { size } = batch;
     for (let i = 0; i < size; i++) {

@@ -19,10 +19,10 @@ async function buildTables(build: Build): Promise<Omit<Routing, 'encodings'>> {
   const tables: Int32Array[] = [];
   const tableOfVip = build.allocate(build.vipLimit).fill(NONE);
   const indexes = new Map<readonly Member[], number>();
-  for (const { id, config } of build.vips) {
+  for (const { id, config, backends } of build.vips) {
     if (!usesQuic.of(config)) continue;
-    tableOfVip[id] = indexes.get(config.members) ?? tables.push(await buildTable(build, config.members)) - 1;
-    indexes.set(config.members, tableOfVip[id]);
+    tableOfVip[id] = indexes.get(backends) ?? tables.push(await buildTable(build, backends)) - 1;
+    indexes.set(backends, tableOfVip[id]);
   }
   return { tables, tableOfVip };
 }

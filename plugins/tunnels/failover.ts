@@ -62,21 +62,26 @@ export async function buildFailover(build: Build): Promise<void> {
   const count = vips.reduce((sum, { config }) => sum + fallback.of(config).length, 0);
   const entries = build.allocate(build.vipLimit * Entry.words);
   const candidates = build.allocate(count * Candidate.words);
-  const ids: number[] = [];
-  for (const { id, config, pending } of vips) {
-    const start = ids.length * Candidate.words;
-    for (const address of fallback.of(config).toSorted(byBytes)) {
+  let end = 0;
+  for (const vip of vips) {
+    const { id, config, pending } = vip;
+    const start = end;
+    const reachable = fallback.of(config).filter((address) => !build.whyUnreachable(address));
+    vip.fallback = reachable.length > 0;
+    for (const address of reachable.toSorted(byBytes)) {
       const backend = build.backendId(address);
       const seed = hashBytes(address.bytes, build.config.hashSeed);
-      candidates.set([backend, seed, address.family, ...addressWords(address)], ids.length * Candidate.words);
-      ids.push(backend);
+      candidates.set([backend, seed, address.family, ...addressWords(address)], end);
+      end += Candidate.words;
     }
     // Just after a restart, open connections would be reset by the other cluster. A drop only delays them.
-    if (!pending) entries.set([start, ids.length * Candidate.words, hashFieldsOf(config)], id * Entry.words);
+    if (!pending) entries.set([start, end, hashFieldsOf(config)], id * Entry.words);
     await build.pace();
   }
-  const isFallback = build.allocate(ids.reduce((a, b) => Math.max(a, b)) + 1);
-  for (const id of ids) isFallback[id] = 1;
+  // A tracked flow may still be on one that cannot be reached.
+  const all = vips.flatMap(({ config }) => fallback.of(config).map((address) => build.backendId(address)));
+  const isFallback = build.allocate(all.reduce((a, b) => Math.max(a, b)) + 1);
+  for (const id of all) isFallback[id] = 1;
   build.set(fallbacks, { entries, candidates, isFallback });
 }
 

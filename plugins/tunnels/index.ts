@@ -49,7 +49,10 @@ export const tunnels = definePlugin({
       allow: (plan, prefixes) => void allowed.set(plan, [...(allowed.get(plan) ?? []), ...prefixes]),
     });
     controller.hooks.check.tap('tunnels', checkFallbacks);
-    controller.hooks.plan.tap('tunnels', planFailover);
+    controller.hooks.plan.tap('tunnels', (plan) => {
+      planFailover(plan);
+      for (const vip of plan.vips) vip.onLink ||= encap.of(vip.config) === 'l2';
+    });
     controller.hooks.build.tapPromise('tunnels', async (build) => {
       const { accept, guePort } = controller.optionsIn(build.config);
       if (latest !== build.config) warnOfMissingSources(build, controller.log);

@@ -127,7 +127,7 @@ export function writeTunnels(pipeline: Pipeline): void {
   function frameDirectly(i: number, neighbours: Int32Array): void {
     const n = backend[i] * Neighbour.words;
     if (n >= neighbours.length || neighbours[n + Neighbour.known] === 0) batch.drop(i, notOnLink);
-    else if (ipLength[i] > pipeline.generation.mtu) batch.drop(i, tooBig);
+    else if (ipLength[i] > pipeline.innerMtu(i)) batch.drop(i, tooBig);
     // The frame has no room for a mark, so only the TTL ends a loop between two balancers.
     else if (!spendHop(batch, i)) batch.drop(i, expired);
     else {
