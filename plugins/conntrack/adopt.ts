@@ -1,6 +1,7 @@
 // Restored flows on a packet thread. Nobody knows which thread a flow will come to, so they wait in one
 // table that all threads consult on a miss. The tracker then records the backend as it would any choice.
 import { defineKey, Flag, type Generation, NONE, type Pipeline, Stage, Standing } from '../../core/index.ts';
+import { controlFlagsIn } from './control-flags.ts';
 import { expired, hasExpired, isSyn, State, stateOf } from './flow-state.ts';
 import { Entry, FlowTable, MISSING, PROTOCOL_MASK, type TableMemory } from './flow-table.ts';
 import type { Restored, Tables } from './snapshot.ts';
@@ -57,18 +58,8 @@ class Waiting {
 /** Returns a column, which holds the saved state of each packet's flow as it is adopted. */
 export function adoptRestoredFlows(pipeline: Pipeline, own: Tables): Int32Array {
   const { batch, clock, hooks } = pipeline;
-  const {
-    family,
-    protocol,
-    source,
-    destination,
-    sourcePort,
-    destinationPort,
-    tcpFlags,
-    flags,
-    vip,
-    backend,
-  } = batch;
+  const { family, protocol, source, destination, sourcePort, destinationPort, flags, vip, backend } = batch;
+  const controlFlags = controlFlagsIn(batch);
   const states = pipeline.column();
   let active: (Adoptable & { readonly waiting4: Waiting; readonly waiting6: Waiting }) | undefined;
 
@@ -93,7 +84,9 @@ export function adoptRestoredFlows(pipeline: Pipeline, own: Tables): Int32Array 
     const isStray = (flags[i] & Flag.stray) !== 0;
     // The end of an established flow may have passed unseen during the downtime.
     const isNew =
-      isSyn(tcpFlags[i]) && !isStray && (stateOf(stamp) !== State.opening || standing === Standing.drained);
+      isSyn(controlFlags(i)) &&
+      !isStray &&
+      (stateOf(stamp) !== State.opening || standing === Standing.drained);
     if (id === NONE || isNew || (hasLeft && (pending === undefined || pending[vip[i]] === 0))) {
       if (!isStray) waiting.retire(entry);
       return;

@@ -2,13 +2,13 @@
 import { IpProtocol, TcpFlag } from '../../core/index.ts';
 
 export enum State {
-  /** A SYN, and nothing since. */
+  /** A SYN or an SCTP INIT, and nothing since. */
   opening = 0,
-  /** Also every UDP and SCTP flow. */
+  /** Also every UDP flow. */
   established = 1,
-  /** The client has sent a FIN. */
+  /** The client has sent a FIN, or its part of an SCTP shutdown. */
   closing = 2,
-  /** The client's last packet was a reset. */
+  /** The client's last packet was a reset or an SCTP ABORT. */
   reset = 3,
 }
 
@@ -51,9 +51,10 @@ export function expired(stamp: number): number {
 
 export function stampFor(protocol: number, state: State, now: number, timeouts: Timeouts): number {
   let timeout = timeouts.tcp;
-  if (protocol !== IpProtocol.tcp) timeout = protocol === IpProtocol.udp ? timeouts.udp : timeouts.sctp;
+  if (protocol === IpProtocol.udp) timeout = timeouts.udp;
   else if (state !== State.established)
     timeout = state === State.opening ? timeouts.tcpOpening : timeouts.tcpClosing;
+  else if (protocol !== IpProtocol.tcp) timeout = timeouts.sctp;
   return ((now + timeout) << EXPIRY_SHIFT) | (state << STATE_SHIFT) | protocol;
 }
 

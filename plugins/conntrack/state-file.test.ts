@@ -23,14 +23,17 @@ import {
   B,
   backendsOf,
   C,
+  CLIENT,
   CLIENT6,
   configWith,
   D,
   range,
   segment,
   startRig,
+  V,
   V6,
 } from '../../test/support/scenario.ts';
+import { sctp } from '../../testing/index.ts';
 import { catalogue } from '../catalogue.ts';
 import { conntrack, flowTables } from './index.ts';
 import { decodeState, encodeState } from './state-format.ts';
@@ -71,7 +74,7 @@ afterEach(() => {
 async function run(backends, { cpus = [0], plugins = [], ...options } = {}) {
   const data = configWith(backends, {
     cpus,
-    vip: { tableSize: 1009 },
+    vip: { tableSize: 1009, protocol: ['tcp', 'sctp'] },
     plugins: [conntrack({ stateFile: 'flows', capacity: 1000, ...options }), ...plugins],
   });
   const log = [];
@@ -149,6 +152,17 @@ describe('after a restart', () => {
     expect(second.send(flows(), 2)).toEqual(before);
     second.advance(3000);
     expect(second.send(flows(), 2)).toEqual(before);
+  });
+
+  test('an SCTP association goes on, and an INIT on the ports of another starts a new one', async () => {
+    const packet = (sourcePort, type) =>
+      sctp({ from: CLIENT, to: V, sourcePort, payload: Buffer.of(type, 0, 0, 4) });
+    const [DATA, INIT] = [0, 1];
+    const first = await run([A]);
+    first.send([packet(1, DATA), packet(2, DATA)]);
+    await first.stop();
+    const second = await run([drained(A), B]);
+    expect(second.send([packet(1, DATA), packet(2, INIT), packet(2, DATA)])).toEqual([A, B, B]);
   });
 
   test('flows that a smaller table cannot hold keep their backends too', async () => {

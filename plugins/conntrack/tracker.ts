@@ -1,6 +1,7 @@
 // The packet thread's half: looks flows up before a backend is chosen, and records the choice after.
 import { Flag, type Generation, IpProtocol, NONE, type Pipeline, Stage, Standing } from '../../core/index.ts';
 import { failedBackends } from '../health/index.ts';
+import { controlFlagsIn } from './control-flags.ts';
 import {
   hasExpired,
   isSyn,
@@ -58,6 +59,7 @@ export function track(
     vip,
     backend,
   } = batch;
+  const controlFlags = controlFlagsIn(batch);
   const everyTable = memory.map((tables) => ({
     ipv4: new FlowTable(tables.ipv4),
     ipv6: new FlowTable(tables.ipv6),
@@ -103,7 +105,7 @@ export function track(
       return NONE;
     // A SYN starts a new connection if the old one has ended, or its backend is drained. A stray one cannot
     // change the entry, so it goes where the rest of its connection will.
-    const mayStartAnew = isSyn(tcpFlags[i]) && (flags[i] & (Flag.stray | Flag.trial)) !== Flag.stray;
+    const mayStartAnew = isSyn(controlFlags(i)) && (flags[i] & (Flag.stray | Flag.trial)) !== Flag.stray;
     if (mayStartAnew && (standing === Standing.drained || stateOf(stamp) >= State.closing)) return NONE;
     return generation.backendOf(identity);
   }
@@ -114,7 +116,7 @@ export function track(
     const tracked = trackedBackend(generation, i, stamp, words[entry + Entry.backend]);
     if (tracked === NONE) return false;
     backend[i] = tracked;
-    const fresh = stampFor(protocol[i], stateAfter(stateOf(stamp), tcpFlags[i]), clock.seconds, timeouts);
+    const fresh = stampFor(protocol[i], stateAfter(stateOf(stamp), controlFlags(i)), clock.seconds, timeouts);
     // A stamp changes once a second at most, and a line that stays clean is not written back.
     if (fresh !== stamp) words[entry + Entry.stamp] = fresh;
     return true;
@@ -226,9 +228,10 @@ export function track(
 
     const word = generation.standing(vip[i], identity) === Standing.absent ? identity | OUTSIDER : identity;
     const live = entry !== MISSING && !hasExpired(words[entry + Entry.stamp], clock.seconds);
-    const goesOn = live && !isSyn(tcpFlags[i]);
+    const control = controlFlags(i);
+    const goesOn = live && !isSyn(control);
     const first = firstStates === undefined ? State.opening : firstStates[i];
-    const state = stateAfter(goesOn ? stateOf(words[entry + Entry.stamp]) : first, tcpFlags[i]);
+    const state = stateAfter(goesOn ? stateOf(words[entry + Entry.stamp]) : first, control);
     const stamp = stampFor(protocol[i], state, clock.seconds, timeouts);
     if (entry === MISSING) {
       (table.insert(hash, source, destination, 4 * i, portsOf(i), stamp, word) ? created : untracked).add(1);
