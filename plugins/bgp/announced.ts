@@ -1,4 +1,5 @@
 import type { Address, Prefix } from '../../core/index.ts';
+import type { Family } from './message.ts';
 import { encodeAnnouncements, encodeEndOfRib, encodeWithdrawals } from './update.ts';
 
 /** Routes by their text. A set is never changed once made. */
@@ -38,12 +39,26 @@ export class Announced {
     const messages = [
       ...encodeAnnouncements(added, attributes, nextHop),
       ...encodeWithdrawals(removed, family),
-      ...(this.#first ? [encodeEndOfRib(family)] : []),
+      ...this.#endOfRib(family),
     ];
     this.#routes = routes;
     this.#count = wanted.length;
     this.#path = path;
-    this.#first = false;
     return messages;
+  }
+
+  /** The messages that take every route back, for a family that has no next hop. */
+  withdraw(family: Family): Buffer[] {
+    const removed = [...this.#routes.values()].filter((route) => route.address.family === family);
+    this.#routes = noRoutes;
+    this.#count = 0;
+    this.#path = undefined;
+    return [...encodeWithdrawals(removed, family), ...this.#endOfRib(family)];
+  }
+
+  #endOfRib(family: Family): Buffer[] {
+    const isFirst = this.#first;
+    this.#first = false;
+    return isFirst ? [encodeEndOfRib(family)] : [];
   }
 }

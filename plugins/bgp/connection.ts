@@ -1,8 +1,7 @@
 // The TCP connection under a BGP session.
 import { Socket as Stream } from 'node:net';
-import { networkInterfaces } from 'node:os';
 import { getSystemErrorName } from 'node:util';
-import { type Address, parseAddress, parsePrefix, prefixContains } from '../../core/index.ts';
+import type { Address } from '../../core/index.ts';
 import { domainOf, SOCK_STREAM, SOL_SOCKET, Socket, socketAddress } from '../../linux/socket.ts';
 import { codeOf } from '../../linux/system.ts';
 import { ipOptions, MAX_TTL, markAsControl } from './ip-options.ts';
@@ -127,19 +126,4 @@ function endGracefully(stream: Stream): Promise<void> {
       resolve();
     });
   });
-}
-
-const linkLocal = [parsePrefix('fe80::/10'), parsePrefix('169.254.0.0/16')];
-
-/** The first address of the other family on the interface that has `local`, if a router could use it. */
-export function siblingOf(local: Address): Address | undefined {
-  const usable = (addresses: readonly { address: string }[] = []): Address[] =>
-    addresses
-      .map(({ address }) => parseAddress(address))
-      .filter((address) => !['127.0.0.1', '::1'].includes(address.text))
-      .filter((address) => !linkLocal.some((prefix) => prefixContains(prefix, address)));
-  return Object.values(networkInterfaces())
-    .map(usable)
-    .find((addresses) => addresses.some((address) => address.text === local.text))
-    ?.find((address) => address.family !== local.family);
 }

@@ -8,6 +8,7 @@ import { RouteTable } from './routes.ts';
 import { Speaker } from './speaker.ts';
 import { bgpStatus } from './status.ts';
 import { realSurroundings } from './surroundings.ts';
+import { type VipAddresses, vipAddressesOf } from './vip-addresses.ts';
 
 export { durationIn, peerSchema } from './options.ts';
 export { SinglePeer } from './single-peer.ts';
@@ -23,7 +24,7 @@ export const bgp = definePlugin({
   control(controller) {
     const { hooks, log } = controller;
     const speaker = new Speaker(realSurroundings(log));
-    const derived = new WeakMap<Config, { peers: PeerSettings[]; table: RouteTable }>();
+    const derived = new WeakMap<Config, { peers: PeerSettings[]; table: RouteTable; vips: VipAddresses }>();
     let phase: 'starting' | 'running' | 'draining' | 'stopped' = 'starting';
     let serving = noRoutes;
     let cancelDrain: (() => void) | undefined;
@@ -33,6 +34,7 @@ export const bgp = definePlugin({
       const settings = derived.get(config) ?? {
         peers: peerSettings(options),
         table: new RouteTable(options),
+        vips: vipAddressesOf(config.vips),
       };
       derived.set(config, settings);
       return settings;
@@ -40,7 +42,8 @@ export const bgp = definePlugin({
     const publish = (): void => {
       if (phase === 'starting' || phase === 'stopped') return;
       const routes = phase === 'running' && controller.forwarding ? serving : noRoutes;
-      speaker.update(settingsOf(controller.config).peers, routes);
+      const { peers, vips } = settingsOf(controller.config);
+      speaker.update(peers, routes, vips);
     };
 
     controller.provide(bgpStatus, speaker);

@@ -1,6 +1,7 @@
 import { type Address, schemas, z } from '../../core/index.ts';
 import { MAX_TTL } from './ip-options.ts';
 import type { PeerSettings } from './peer.ts';
+import { routerIdOf } from './router-id.ts';
 
 const UINT32 = 2 ** 32 - 1;
 /** With these limits, the attributes fill at most two thirds of an UPDATE. */
@@ -121,11 +122,6 @@ export const optionsSchema = z.strictObject({
 });
 
 export type Options = z.output<typeof optionsSchema>;
-
-/** An address's last four bytes, which are all of an IPv4 address. */
-export function routerIdOf({ bytes }: Address): number {
-  return Buffer.from(bytes).readUInt32BE(bytes.length - 4);
-}
 
 /** RFC 8092 forbids sending a large community twice. */
 function distinct<Value>(values: readonly Value[] = []): Value[] {

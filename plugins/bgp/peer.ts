@@ -8,9 +8,11 @@ import type { BfdThread } from './bfd/thread.ts';
 import { type Clock, jitter, Timer } from './clock.ts';
 import type { Connection, ConnectionEvents, ConnectionSettings } from './connection.ts';
 import { Notification, Reason } from './notification.ts';
+import type { OwnAddresses, Preference } from './own-addresses.ts';
 import { PeerBfd } from './peer-bfd.ts';
 import { type Offer, Session, type SessionHost, type SessionSettings } from './session.ts';
 import type { BgpPeerStatus } from './status.ts';
+import { noVipAddresses, type VipAddresses } from './vip-addresses.ts';
 
 const FIRST_RETRY = 100;
 const LONGEST_RETRY = 15_000;
@@ -35,7 +37,9 @@ export interface Surroundings {
   readonly bfd: Pick<BfdThread, 'open' | 'stop'>;
   connect(settings: ConnectionSettings, events: ConnectionEvents): Connection;
   /** An address of the other family on the same interface. */
-  siblingOf(local: Address): Address | undefined;
+  siblingOf(local: Address, preference: Preference): Address | undefined;
+  /** Tells when `siblingOf` may have another answer. Without it, addresses never change. */
+  readonly addresses?: Pick<OwnAddresses, 'watch' | 'close'>;
   defaultRouterId(ownAddresses: readonly Address[]): number;
 }
 
@@ -47,6 +51,7 @@ export class Peer {
   readonly #bfd: PeerBfd;
   #settings: PeerSettings;
   #routes = noRoutes;
+  #vips = noVipAddresses;
   #connection: Connection | undefined;
   #session: Session | undefined;
   /** Our end of the latest connection, then its sibling if it has one. */
@@ -92,14 +97,16 @@ export class Peer {
   }
 
   /** Sends what has changed. The session is reset only for settings that it cannot change in flight. */
-  update(settings: PeerSettings, routes: Routes): void {
+  update(settings: PeerSettings, routes: Routes, vips: VipAddresses): void {
     const old = this.#settings;
     this.#settings = settings;
     this.#routes = routes;
+    this.#vips = vips;
+    this.#followSibling();
     const offer = this.#offer();
     const keepsSession =
       isDeepStrictEqual([old.connection, old.session], [settings.connection, settings.session]) &&
-      (this.#session?.canCarry(offer) ?? true);
+      !this.#lacksFamily(offer);
     if (keepsSession) {
       this.#session?.announce(offer);
       if (settings !== old) this.#watchPath();
@@ -139,8 +146,7 @@ export class Peer {
 
   #startSession(local: Address): void {
     this.#timer.clear();
-    const sibling = this.#world.siblingOf(local);
-    this.#ownAddresses = sibling ? [local, sibling] : [local];
+    this.#findSibling(local);
     const host: SessionHost = {
       write: (bytes) => this.#connection?.write(bytes) ?? false,
       established: () => this.#up(),
@@ -153,10 +159,37 @@ export class Peer {
     this.#watchPath();
   }
 
+  #findSibling(local: Address): void {
+    const sibling = this.#world.siblingOf(local, {
+      current: this.#ownAddresses.at(1),
+      vips: this.#vips.texts,
+    });
+    this.#ownAddresses = sibling ? [local, sibling] : [local];
+  }
+
+  #followSibling(): void {
+    if (!this.#session) return;
+    const [local, from] = this.#ownAddresses;
+    this.#findSibling(local);
+    const to = this.#ownAddresses.at(1);
+    const isInUse = this.#settings.nextHops.every((hop) => hop.family === local.family);
+    if (isInUse && to?.text !== from?.text) {
+      this.#world.log.info('our next hop has changed', this.#fields({ from: from?.text, to: to?.text }));
+    }
+  }
+
+  /** An address that merely turns up is no reason for a new session, which costs the other family its routes. */
+  #lacksFamily({ nextHops }: Offer): boolean {
+    const needed = [...this.#vips.families, ...this.#settings.nextHops.map((hop) => hop.family)];
+    return nextHops.some(
+      ({ family }) => needed.includes(family) && this.#session?.hasOffered(family) === false,
+    );
+  }
+
   #offer(): Offer {
     const candidates = [...this.#settings.nextHops, ...this.#ownAddresses];
     const nextHops = [4, 6].flatMap((family) => candidates.find((hop) => hop.family === family) ?? []);
-    return { routes: this.#routes, policy: this.#settings.policy, nextHops };
+    return { routes: this.#routes, policy: this.#settings.policy, nextHops, expected: this.#vips.families };
   }
 
   /** BFD runs between the two ends of the BGP connection, so it waits for the first one. */

@@ -11,6 +11,7 @@ import { checkUpdate } from './received-update.ts';
 /** How long a peer may take to send its OPEN. */
 const OPEN_TIMEOUT = 30_000;
 
+const FAMILIES: readonly Family[] = [4, 6];
 const KEEPALIVE = encodeMessage(MessageType.keepalive);
 
 export type SessionState = 'open-sent' | 'open-confirm' | 'established';
@@ -34,8 +35,10 @@ export interface SessionSettings {
 export interface Offer {
   readonly routes: Routes;
   readonly policy: Policy;
-  /** One for each family that the session offers. The families are fixed when it starts. */
+  /** At most one of each family. The routes of a family with none are held back. */
   readonly nextHops: readonly Address[];
+  /** Families for the OPEN to name even with no next hop, since a session cannot add one later. */
+  readonly expected?: readonly Family[];
 }
 
 export interface SessionHost {
@@ -74,8 +77,8 @@ export class Session {
     this.#hold = new Timer(clock);
     this.#sendHold = new Timer(clock);
     this.#keepalive = new Timer(clock);
-    this.#offered = offer.nextHops.map((hop) => hop.family);
-    const withCapabilities = !settings.withoutCapabilities || !this.#offered.includes(4);
+    this.#offered = FAMILIES.filter((family) => this.#nextHop(family) || offer.expected?.includes(family));
+    const withCapabilities = !settings.withoutCapabilities || !this.#nextHop(4);
     this.#open = {
       ...settings,
       families: withCapabilities ? this.#offered : [4],
@@ -89,9 +92,9 @@ export class Session {
     return this.#state;
   }
 
-  /** The families that both sides carry. */
+  /** The families that both sides carry, and for which we have a next hop. */
   get families(): readonly Family[] {
-    return this.#agreed.families;
+    return this.#agreed.families.filter((family) => this.#nextHop(family));
   }
 
   /** How many routes the peer has from us. */
@@ -99,10 +102,9 @@ export class Session {
     return this.#announced[4].count + this.#announced[6].count;
   }
 
-  /** False if the offer has other families than at the start, and so needs a new session. */
-  canCarry({ nextHops }: Offer): boolean {
-    const families = this.#offered;
-    return nextHops.length === families.length && nextHops.every((hop) => families.includes(hop.family));
+  /** Whether our OPEN named the family. If not, its routes need a new session. */
+  hasOffered(family: Family): boolean {
+    return this.#offered.includes(family);
   }
 
   /** Sends what has changed, at once. */
@@ -174,6 +176,10 @@ export class Session {
     }
   }
 
+  #nextHop(family: Family): Address | undefined {
+    return this.#offer.nextHops.find((hop) => hop.family === family);
+  }
+
   #audience(): Audience {
     const { asn, peerAsn } = this.#settings;
     return { asn, internal: asn === peerAsn, fourByteAsn: this.#agreed.fourByteAsn };
@@ -196,13 +202,14 @@ export class Session {
   /** Behind a backlog, changes wait and merge. So a peer that does not read costs bounded memory. */
   #sendUpdates(): void {
     if (this.#state !== 'established' || this.#ended || this.#backlog) return;
-    const { routes, policy, nextHops } = this.#offer;
+    const { routes, policy } = this.#offer;
     const audience = this.#audience();
-    const messages = nextHops
-      .filter((hop) => this.#agreed.families.includes(hop.family))
-      .flatMap((hop) =>
-        this.#announced[hop.family].update(routes, encodeAttributes(policy, audience, hop), hop),
-      );
+    const messages = this.#agreed.families.flatMap((family) => {
+      const [announced, hop] = [this.#announced[family], this.#nextHop(family)];
+      return hop
+        ? announced.update(routes, encodeAttributes(policy, audience, hop), hop)
+        : announced.withdraw(family);
+    });
     if (messages.length > 0) this.#write(Buffer.concat(messages));
   }
 

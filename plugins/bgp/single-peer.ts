@@ -16,7 +16,11 @@ export class SinglePeer {
   update(asn: number, peer: Options['peers'][number], hosts: readonly Address[]): void {
     const routes = hosts.map(({ text }) => parsePrefix(text));
     const settings = peerSettings({ asn, peers: [peer], aggregates: [], ownPrefixes: [] });
-    this.#speaker.update(settings, new Map(routes.map((route) => [route.text, route])));
+    const vips = {
+      families: [...new Set(hosts.map(({ family }) => family))],
+      texts: new Set(hosts.map(({ text }) => text)),
+    };
+    this.#speaker.update(settings, new Map(routes.map((route) => [route.text, route])), vips);
   }
 
   status(): BgpPeerStatus {

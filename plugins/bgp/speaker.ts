@@ -4,6 +4,7 @@ import type { Family } from './message.ts';
 import { Reason } from './notification.ts';
 import { Peer, type PeerSettings, type Surroundings } from './peer.ts';
 import type { BgpPeerStatus, BgpStatus } from './status.ts';
+import { noVipAddresses } from './vip-addresses.ts';
 
 export class Speaker implements BgpStatus {
   readonly #world: Surroundings;
@@ -25,7 +26,8 @@ export class Speaker implements BgpStatus {
   }
 
   /** Adds, changes and removes peers, and sends each what has changed for it. */
-  update(settings: readonly PeerSettings[], routes: Routes): void {
+  update(settings: readonly PeerSettings[], routes: Routes, vips = noVipAddresses): void {
+    this.#world.addresses?.watch(() => this.update(settings, routes, vips));
     const wanted = new Map(
       settings.map((one) => [`${one.connection.address.text} ${one.connection.port}`, one]),
     );
@@ -37,12 +39,13 @@ export class Speaker implements BgpStatus {
     for (const [key, one] of wanted) {
       const peer = old.get(key) ?? new Peer(one, this.#world, () => this.#warnOfStrandedRoutes());
       this.#peers.set(key, peer);
-      peer.update(one, routes);
+      peer.update(one, routes, vips);
     }
     this.#warnOfStrandedRoutes();
   }
 
   async stop(): Promise<void> {
+    this.#world.addresses?.close();
     const closing = [...this.#peers.values()].map((peer) => peer.stop(Reason.administrativeShutdown));
     await Promise.all(closing);
     await this.#world.bfd.stop();
@@ -67,7 +70,7 @@ export class Speaker implements BgpStatus {
       .filter((family) => [...this.#routes.values()].some((route) => route.address.family === family));
     for (const family of stranded.filter((one) => !this.#stranded.includes(one))) {
       this.#world.log.warn(
-        `no BGP session carries our IPv${family} routes. Set an IPv${family} nextHop, and enable the family on the router`,
+        `no BGP session carries our IPv${family} routes. Give the interface an IPv${family} address or set an IPv${family} nextHop, and enable the family on the router`,
       );
     }
     this.#stranded = stranded;

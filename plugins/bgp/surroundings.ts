@@ -1,20 +1,22 @@
 import type { Log } from '../../core/index.ts';
 import { BfdThread } from './bfd/thread.ts';
 import { systemClock } from './clock.ts';
-import { connect, siblingOf } from './connection.ts';
-import { routerIdOf } from './options.ts';
+import { connect } from './connection.ts';
+import { OwnAddresses } from './own-addresses.ts';
 import type { Surroundings } from './peer.ts';
+import { defaultRouterId } from './router-id.ts';
 
 export function realSurroundings(log: Log): Surroundings {
+  const addresses = new OwnAddresses();
   let routerId: number | undefined;
   return {
     clock: systemClock,
     log,
     bfd: new BfdThread(),
     connect,
-    siblingOf,
+    addresses,
+    siblingOf: (local, preference) => addresses.siblingOf(local, preference),
     // The first connection decides, since every peer must see the same ID.
-    defaultRouterId: (own) =>
-      (routerId ??= routerIdOf(own.find(({ family }) => family === 4) ?? own[0]) || 1),
+    defaultRouterId: (own) => (routerId ??= defaultRouterId(own)),
   };
 }
