@@ -18,14 +18,32 @@ export interface Prefix {
   readonly text: string;
 }
 
+/** Sixteen bytes are always IPv6, as they are in a packet. */
 export function addressFromBytes(bytes: Uint8Array): Address {
   const parsed = ipaddr.fromByteArray([...bytes]);
   const text = parsed instanceof ipaddr.IPv6 ? parsed.toRFC5952String() : parsed.toString();
   return { family: bytes.length === 4 ? 4 : 6, text, bytes: Uint8Array.from(bytes) };
 }
 
-/** Reads an IPv4 or IPv6 address, and throws on a spelling that programs read in different ways. */
+/** `::ffff:0:0/96`, under which a dual-stack socket shows IPv4 addresses (RFC 4291 section 2.5.5.2). */
+const MAPPED = Uint8Array.of(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff);
+
+function unmapped(address: Address): Address {
+  const { family, bytes } = address;
+  const isMapped = family === 6 && MAPPED.every((byte, i) => bytes[i] === byte);
+  return isMapped ? addressFromBytes(bytes.subarray(MAPPED.length)) : address;
+}
+
+/**
+ * Reads an IPv4 or IPv6 address, and throws on a spelling that programs read in different ways.
+ * `::ffff:192.0.2.1` is the IPv4 address 192.0.2.1.
+ */
 export function parseAddress(input: string): Address {
+  return unmapped(parseAsWritten(input));
+}
+
+/** As `parseAddress`, but IPv6 text stays IPv6. It is for a pattern of bits that names no host. */
+export function parseAsWritten(input: string): Address {
   const text = input.trim();
   if (isIPv4(text)) {
     const [a, b, c, d] = text.split('.');
@@ -48,20 +66,30 @@ export function prefixOf(address: Address, length: number): Prefix {
   return { address: network, length, text: `${network.text}/${length}` };
 }
 
-/** Reads `address/length`. A bare address is a prefix of full length. */
-export function parsePrefix(input: string): Prefix {
+/** Reads `address/length`, whose address may have bits set past the length. With no length, it is the full one. */
+export function parseWithLength(input: string): { readonly address: Address; readonly length: number } {
   const [first, second, ...rest] = input.split('/');
-  const address = parseAddress(first);
-  const bits = 8 * address.bytes.length;
-  if (second === undefined) return prefixOf(address, bits);
-  const shown = JSON.stringify(input);
-  if (rest.length > 0 || !/^\d{1,3}$/.test(second.trim()) || Number(second) > bits) {
-    throw new UserError(`${shown} has a bad prefix length. Use 0 to ${bits}`);
+  const written = parseAsWritten(first);
+  const address = unmapped(written);
+  if (second === undefined) return { address, length: 8 * address.bytes.length };
+  const most = 8 * written.bytes.length;
+  const least = most - 8 * address.bytes.length;
+  const length = Number(second);
+  if (rest.length > 0 || !/^\d{1,3}$/.test(second.trim()) || length < least || length > most) {
+    const advice = least > 0 ? `, or write the address as ${address.text}` : '';
+    throw new UserError(`${JSON.stringify(input)} has a bad prefix length. Use ${least} to ${most}${advice}`);
   }
   if (/^0\d/.test(second.trim())) throw leadingZero(input);
-  const prefix = prefixOf(address, Number(second));
+  return { address, length: length - least };
+}
+
+/** Reads `address/length`. A bare address is a prefix of full length. `::ffff:192.0.2.0/120` is 192.0.2.0/24. */
+export function parsePrefix(input: string): Prefix {
+  const { address, length } = parseWithLength(input);
+  const prefix = prefixOf(address, length);
   if (prefix.address.text !== address.text) {
-    throw new UserError(`${shown} has bits set past its length. Write ${prefix.text} or ${address.text}`);
+    const advice = `Write ${prefix.text} or ${address.text}`;
+    throw new UserError(`${JSON.stringify(input)} has bits set past its length. ${advice}`);
   }
   return prefix;
 }

@@ -1,7 +1,14 @@
 // The controller's half of the state file: it loads before the first generation, and saves at stop.
 import { access, constants } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { type Address, type Build, type Controller, NONE, UserError } from '../../core/index.ts';
+import {
+  type Address,
+  type Build,
+  type Controller,
+  NONE,
+  parseAddress,
+  UserError,
+} from '../../core/index.ts';
 import { adoptable } from './adopt.ts';
 import { readIfPresent, replaceFile } from './disk.ts';
 import { entryWordsOf } from './flow-table.ts';
@@ -59,7 +66,8 @@ export function keepState(
     const downtime = Math.max(0, Math.round(age / 1000));
     if (age > maxAge) throw new UserError(`it is stale: ${downtime} s old, which is past stateMaxAge`);
     restored = restoreSnapshot(saved, downtime, tables[0].ipv4.secret, controller.allocate);
-    backends = saved.backends;
+    // A file may hold an IPv4 backend in the form ::ffff:192.0.2.1.
+    backends = saved.backends.map(({ text }) => parseAddress(text));
     log.info('restored flows', { file, flows: restored.flows, downtime, milliseconds: since(began) });
   }
 
