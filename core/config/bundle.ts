@@ -5,7 +5,7 @@ import { pathToFileURL } from 'node:url';
 import { type BuildFailure, build, type Loader, type Message, type Plugin, stop } from 'esbuild';
 import { messageOf } from '../errors.ts';
 import { type HostModules, hostName } from './evaluate.ts';
-import { readText } from './file.ts';
+import { readBytes, readText } from './file.ts';
 import { ConfigError } from './problems.ts';
 import { isObject } from './read.ts';
 import { show, suggestion } from './wording.ts';
@@ -92,6 +92,11 @@ function sourceFiles(script: Script): Plugin {
         // On the first line, so that line numbers hold.
         return { contents: `var ${metaName} = ${meta}; ${text.replace(/^#!/, '//')}`, loader };
       });
+      // The other kinds of file that esbuild can import must be whole too.
+      bundler.onLoad({ filter: /\.(txt|[jt]sx)$/, namespace: 'file' }, async ({ path }) => ({
+        contents: await readBytes(path, shownPath(script, path)),
+        loader: 'default',
+      }));
     },
   };
 }

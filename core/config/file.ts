@@ -1,8 +1,9 @@
 // Reads a file as people save it.
 import { constants } from 'node:fs';
-import { access, readFile, stat } from 'node:fs/promises';
+import { access, stat } from 'node:fs/promises';
 import { grouped, limits } from './limits.ts';
 import { fileError } from './problems.ts';
+import { readWhenStill } from './still-file.ts';
 
 export const PAST_SIZE_LIMIT = `past the limit of ${limits.configBytes / 2 ** 20} MiB`;
 
@@ -75,7 +76,16 @@ export async function checkFile(path: string, file: string): Promise<void> {
   checkSize(status.size, file);
 }
 
-export async function readText(path: string, file: string): Promise<string> {
+/** The bytes of a file that passes `checkFile`, once nobody is writing it. */
+export async function readBytes(path: string, file: string): Promise<Buffer> {
   await checkFile(path, file);
-  return decodeText(await readFile(path), file);
+  const bytes = await readWhenStill(path, file).catch((error: NodeJS.ErrnoException) => {
+    throw error.code === undefined ? error : fileError(file, reasonOf(error));
+  });
+  checkSize(bytes.length, file);
+  return bytes;
+}
+
+export async function readText(path: string, file: string): Promise<string> {
+  return decodeText(await readBytes(path, file), file);
 }

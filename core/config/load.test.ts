@@ -5,6 +5,7 @@ import {
   rmSync,
   symlinkSync,
   truncateSync,
+  utimesSync,
   writeFileSync,
 } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -35,11 +36,12 @@ afterEach(() => {
   rmSync(folder, { recursive: true });
 });
 
-/** Writes the files and reads the first. */
+/** Writes the files and reads the first. They get an old date, so that the reader does not wait for more. */
 function load(files) {
   for (const [name, content] of Object.entries(files)) {
     mkdirSync(dirname(name), { recursive: true });
     writeFileSync(name, content);
+    utimesSync(name, 1e9, 1e9);
   }
   return readConfigSource(Object.keys(files)[0], modules);
 }

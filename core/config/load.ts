@@ -1,12 +1,12 @@
 // Finds a config file and reads it into data, without validating it.
 import { lstatSync } from 'node:fs';
-import { readFile, realpath } from 'node:fs/promises';
+import { realpath } from 'node:fs/promises';
 import { extname, resolve } from 'node:path';
 import type { Options, PublicExplorer } from 'cosmiconfig';
 import * as explorerModule from 'cosmiconfig/dist/Explorer.js';
 import { UserError } from '../errors.ts';
 import type { HostModules } from './evaluate.ts';
-import { checkFile, readText } from './file.ts';
+import { decodeText, readBytes } from './file.ts';
 import { fileError } from './problems.ts';
 import { type ConfigFormat, checkNotEmpty, parseConfigText } from './text.ts';
 
@@ -55,15 +55,21 @@ function search(): string {
   );
 }
 
-async function read(file: string, path: string, modules: HostModules, parse: Parse): Promise<ConfigSource> {
+async function read(
+  file: string,
+  path: string,
+  bytes: Buffer,
+  modules: HostModules,
+  parse: Parse,
+): Promise<ConfigSource> {
   const format = formats.get(extname(path).toLowerCase());
   if (format === undefined) {
     throw fileError(file, `cannot tell the format. End the name with one of ${extensions.join(', ')}`);
   }
   if (format !== 'script') {
-    return { file, path, data: await parse(await readFile(path), format, file), bundle: undefined };
+    return { file, path, data: await parse(bytes, format, file), bundle: undefined };
   }
-  const text = await readText(path, file);
+  const text = decodeText(bytes, file);
   checkNotEmpty(text, file);
   const { loadScript } = await import('./script.ts');
   return { file, path, ...(await loadScript({ file, path: await realpath(path), text }, modules)) };
@@ -77,13 +83,13 @@ export async function readConfigSource(
 ): Promise<ConfigSource> {
   const file = given ?? search();
   const path = resolve(file);
-  await checkFile(path, file);
+  const bytes = await readBytes(path, file);
   const explorer = new Explorer({
     searchPlaces: [],
     cache: false,
-    // The text that cosmiconfig offers was decoded as UTF-8, so the loader reads the bytes. It wraps the
+    // The text that cosmiconfig offers was decoded as UTF-8, so the loader takes our bytes. It wraps the
     // data, which keeps cosmiconfig from following a `$import` key to another file.
-    loaders: { default: async () => ({ source: await read(file, path, modules, parse) }) },
+    loaders: { default: async () => ({ source: await read(file, path, bytes, modules, parse) }) },
     // A file named package.json is read whole, like any other.
     packageProp: [],
     transform: (result) => result,

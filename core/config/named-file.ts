@@ -1,9 +1,10 @@
 // Finds and reads a small file that an option names: a token, a key or a certificate.
-import { closeSync, constants, openSync, readSync } from 'node:fs';
+import { closeSync, constants, fstatSync, openSync, readSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { UserError } from '../errors.ts';
 import { decodeText, reasonOf } from './file.ts';
 import { limits } from './limits.ts';
+import { Stillness } from './still-file.ts';
 
 const POLL_MILLISECONDS = 10;
 
@@ -21,18 +22,36 @@ export function locateFiles<Name extends string, Options extends { readonly [Key
   return { ...options, ...located };
 }
 
+function sleep(milliseconds: number): void {
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, milliseconds);
+}
+
 /** Reads to the end, or until the buffer is full. A pipe, as in `--token-file <(…)`, is waited for. */
 function fill(descriptor: number, buffer: Buffer): Buffer {
+  const isFile = fstatSync(descriptor).isFile();
   const deadline = performance.now() + 1000 * limits.pipeSeconds;
   for (let length = 0; ; ) {
     try {
-      const count = readSync(descriptor, buffer, length, buffer.length - length, null);
+      const count = readSync(descriptor, buffer, length, buffer.length - length, isFile ? length : null);
       length += count;
       if (count === 0 || length === buffer.length) return buffer.subarray(0, length);
     } catch (error) {
       if ((error as NodeJS.ErrnoException).code !== 'EAGAIN' || performance.now() > deadline) throw error;
-      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, POLL_MILLISECONDS);
+      sleep(POLL_MILLISECONDS);
     }
+  }
+}
+
+/** Half a token would be taken for the whole. */
+function fillWhenStill(descriptor: number, file: string): Buffer {
+  const buffer = Buffer.alloc(limits.namedFileBytes + 1);
+  const stillness = new Stillness(descriptor, file);
+  for (;;) {
+    const readAt = performance.now();
+    const bytes = fill(descriptor, buffer);
+    const wait = stillness.waitAfter(bytes, readAt);
+    if (wait === 0) return bytes;
+    sleep(wait);
   }
 }
 
@@ -44,8 +63,9 @@ export function readNamedFile(file: string, what: string): Buffer {
   try {
     // Otherwise a FIFO that nobody writes would never open.
     descriptor = openSync(file, constants.O_RDONLY | constants.O_NONBLOCK);
-    bytes = fill(descriptor, Buffer.alloc(limits.namedFileBytes + 1));
+    bytes = fillWhenStill(descriptor, file);
   } catch (error) {
+    if (error instanceof UserError) throw error;
     const cause = error as NodeJS.ErrnoException;
     if (cause.code === 'EAGAIN') throw new UserError(`${named} did not end within ${limits.pipeSeconds} s`);
     throw new UserError(`cannot read ${named}: ${reasonOf(cause)}`);
