@@ -2,6 +2,7 @@ import { printParseErrorCode, visit } from 'jsonc-parser';
 import { lineAt } from './file.ts';
 import { limits, PAST } from './limits.ts';
 import { fileError } from './problems.ts';
+import { MOST_RESPELLINGS, type ParsedText, type Respelling } from './respelling.ts';
 import { show } from './wording.ts';
 
 const advice: Readonly<Record<string, string>> = {
@@ -12,11 +13,12 @@ const advice: Readonly<Record<string, string>> = {
 };
 
 /** `JSON.parse` alone would name no line, and would let the last of two equal keys win. */
-export function parseJson(text: string, file: string): unknown {
+export function parseJson(text: string, file: string): ParsedText {
   const fail = (message: string, offset: number): never => {
     throw fileError(file, message, lineAt(text, offset));
   };
   const open: { keys: Set<string> | undefined; width: number }[] = [];
+  const respellings: Respelling[] = [];
   let values = 0;
   const count = (offset: number): void => {
     const parent = open.at(-1);
@@ -34,7 +36,12 @@ export function parseJson(text: string, file: string): unknown {
       onArrayBegin: (offset) => begin(undefined, offset),
       onObjectEnd: () => open.pop(),
       onArrayEnd: () => open.pop(),
-      onLiteralValue: (_, offset) => count(offset),
+      onLiteralValue(value, offset, length, _line, _column, pathOf) {
+        count(offset);
+        if (typeof value !== 'number' || respellings.length === MOST_RESPELLINGS) return;
+        const [written, read] = [text.slice(offset, offset + length), String(value)];
+        if (written !== read) respellings.push({ path: pathOf(), isKey: false, written, read });
+      },
       onObjectProperty(key, offset) {
         count(offset);
         const keys = open.at(-1)?.keys;
@@ -54,5 +61,5 @@ export function parseJson(text: string, file: string): unknown {
     },
     { disallowComments: true },
   );
-  return JSON.parse(text);
+  return { data: JSON.parse(text), respellings };
 }

@@ -3,6 +3,7 @@ import { z } from 'zod';
 import { messageOf } from '../errors.ts';
 import { grouped, limits } from './limits.ts';
 import type { KeyPath, Report } from './model.ts';
+import { warnOfContents, warnOfKey, warnOfValue } from './respelling.ts';
 import { strict } from './strict.ts';
 import { schemas } from './values.ts';
 import { choices, expected, show, suggestion } from './wording.ts';
@@ -78,9 +79,25 @@ export function attempt<Output>(
     report.error(path, messageOf(error));
     return undefined;
   }
-  if (result.success) return result;
-  reportIssues(result.error.issues, path, report);
-  return undefined;
+  if (!result.success) {
+    reportIssues(result.error.issues, path, report);
+    return undefined;
+  }
+  warnOfContents(value, result.data, path, report);
+  return result;
+}
+
+/** `attempt` for one entry of the object or list at `path`. It can warn of a number that lacks its quotes. */
+export function attemptEntry<Output>(
+  schema: z.ZodType<Output>,
+  container: Fields | readonly unknown[],
+  key: string | number,
+  path: KeyPath,
+  report: Errors,
+): { readonly data: Output } | undefined {
+  const valid = attempt(schema, (container as Fields)[key], [...path, key], report);
+  if (valid) warnOfValue(container, key, valid.data, path, report);
+  return valid;
 }
 
 /** Reports a value that is not an object. */
@@ -108,7 +125,7 @@ export function readFields<Shape extends Record<string, z.ZodType>>(
     if (Array.isArray(value) && value.length > limits.listLength) {
       report.error([...path, key], `past the limit of ${grouped(limits.listLength)} entries. List fewer`);
     } else if (value !== undefined || !(shape[key] instanceof z.ZodOptional)) {
-      result[key] = attempt(shape[key], value, [...path, key], report)?.data;
+      result[key] = attemptEntry(shape[key], fields, key, path, report)?.data;
     }
   }
   return result as { [Key in keyof Shape]?: z.output<Shape[Key]> };
@@ -130,8 +147,9 @@ export function readList(value: unknown, path: KeyPath, report: Errors): readonl
 /** The valid names in a list that may be left out. */
 export function readNames(value: unknown, path: KeyPath, report: Errors): Located<string>[] {
   const names: Located<string>[] = [];
-  for (const [i, entry] of readList(value, path, report).entries()) {
-    const name = attempt(schemas.name, entry, [...path, i], report);
+  const list = readList(value, path, report);
+  for (const i of list.keys()) {
+    const name = attemptEntry(schemas.name, list, i, path, report);
     if (name) names.push({ value: name.data, path: [...path, i] });
   }
   return names;
@@ -150,6 +168,7 @@ export function readNamed(value: unknown, path: KeyPath, report: Errors): Map<st
     const at = [...path, key];
     const name = attempt(schemas.name, key, at, report)?.data;
     if (name === undefined) continue;
+    warnOfKey(fields, key, path, report);
     if (named.has(name)) report.error(at, `the name ${show(name)} is used twice. Rename one`);
     else named.set(name, { value: fields[key], path: at });
   }

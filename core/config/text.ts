@@ -8,12 +8,12 @@ import { parseJson } from './json.ts';
 import { limits } from './limits.ts';
 import type { Problem } from './model.ts';
 import { ConfigError, fileError } from './problems.ts';
+import { type ParsedText, remember } from './respelling.ts';
 import { parseYaml } from './yaml.ts';
 
 export type ConfigFormat = 'json' | 'yaml';
 
-export type Parsed =
-  { readonly data: unknown } | { readonly file: string; readonly problems: readonly Problem[] };
+export type Parsed = ParsedText | { readonly file: string; readonly problems: readonly Problem[] };
 
 /** A text of this size is parsed in less time than a thread takes to start. */
 const SHORT_BYTES = 2 ** 19;
@@ -38,11 +38,8 @@ function unpack(bytes: Uint8Array, file: string): Uint8Array {
   }
 }
 
-/**
- * Reads JSON or YAML, gzipped or not, as plain data: it opens no file and runs no code. Messages call it `file`. With no
- * `format`, text that starts with a bracket is JSON.
- */
-export function parseConfigText(input: string | Uint8Array, format?: ConfigFormat, file = 'config'): unknown {
+/** What `parseConfigText` does, with a result that can pass between threads. */
+export function parseText(input: string | Uint8Array, format?: ConfigFormat, file = 'config'): ParsedText {
   checkSize(Buffer.byteLength(input), file);
   const text = decodeText(typeof input === 'string' ? Buffer.from(input) : unpack(input, file), file);
   checkNotEmpty(text, file);
@@ -52,12 +49,20 @@ export function parseConfigText(input: string | Uint8Array, format?: ConfigForma
   return isJson ? parseJson(text, file) : parseYaml(text, file);
 }
 
+/**
+ * Reads JSON or YAML, gzipped or not, as plain data: it opens no file and runs no code. Messages call it `file`. With no
+ * `format`, text that starts with a bracket is JSON.
+ */
+export function parseConfigText(...args: Parameters<typeof parseText>): unknown {
+  return remember(parseText(...args));
+}
+
 /** `parseConfigText` for a running balancer. A long text takes seconds, so it gets a thread of its own. */
 export async function parseAside(...args: Parameters<typeof parseConfigText>): Promise<unknown> {
   const [input] = args;
   if (input.length <= SHORT_BYTES && !isGzip(input)) return parseConfigText(...args);
   const worker = new Worker(join(packageRoot, 'dist', 'text-thread.js'), { workerData: args });
   const [parsed] = (await once(worker, 'message')) as [Parsed];
-  if ('data' in parsed) return parsed.data;
+  if ('data' in parsed) return remember(parsed);
   throw new ConfigError(parsed.file, parsed.problems);
 }

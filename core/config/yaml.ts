@@ -1,24 +1,10 @@
-import yaml, { FAILSAFE_SCHEMA, type LoadOptions, loadAll, Type, YAMLException } from 'js-yaml';
+import { type LoadOptions, loadAll, YAMLException } from 'js-yaml';
 import { lineAt } from './file.ts';
 import { limits, PAST } from './limits.ts';
 import { fileError } from './problems.ts';
+import type { ParsedText } from './respelling.ts';
 import { show } from './wording.ts';
-
-const { types } = yaml as unknown as { types: Record<'null' | 'bool' | 'int' | 'float' | 'merge', Type> };
-
-/** 010 is 8 in YAML 1.1 and 10 in YAML 1.2. Left as text, it is refused wherever a number is wanted. */
-function withoutLeadingZero(name: 'int' | 'float'): Type {
-  return new Type(`tag:yaml.org,2002:${name}`, {
-    kind: 'scalar',
-    resolve: (text: string) => !/^[+-]?0\d/.test(text) && types[name].resolve(text),
-    construct: (text: string) => types[name].construct(text),
-  });
-}
-
-/** What JSON can hold, and the merge key `<<`. */
-const schema = FAILSAFE_SCHEMA.extend({
-  implicit: [types.null, types.bool, withoutLeadingZero('int'), withoutLeadingZero('float'), types.merge],
-});
+import { plain, Scalars } from './yaml-scalars.ts';
 
 const tooMany = `${PAST.values}, with every alias written out`;
 const charactersPerValue = 64;
@@ -29,7 +15,7 @@ function checkExpansion(data: unknown, file: string): void {
   const visit = (value: unknown, depth: number): void => {
     values += 1 + (typeof value === 'string' ? Math.floor(value.length / charactersPerValue) : 0);
     if (values > limits.values) throw fileError(file, tooMany);
-    if (typeof value !== 'object' || value === null) return;
+    if (typeof value !== 'object' || value === null || plain(value) !== value) return;
     if (depth > limits.valueNesting) {
       throw fileError(file, `${PAST.valueNesting}. Is an alias inside its anchor?`);
     }
@@ -45,15 +31,17 @@ function describe({ reason, mark }: YAMLException, text: string): string {
   if (reason.includes('maxTotalMergeKeys')) return tooMany;
   if (reason !== 'duplicated mapping key') return `not valid YAML: ${reason.slice(0, 200)}`;
   const [key] = text.slice(mark.position, mark.position + limits.nameLength).split(/:(?:\s|$)/);
-  return `duplicate key ${show(key.trim().replace(/^["']|["']$/g, ''))}. Remove or rename one`;
+  const advice = /^[+-]?\.?\d[\w.+-]*\s*$/.test(key) ? ', or quote keys that look like numbers' : '';
+  return `duplicate key ${show(key.trim().replace(/^["']|["']$/g, ''))}. Remove or rename one${advice}`;
 }
 
-export function parseYaml(text: string, file: string): unknown {
+export function parseYaml(text: string, file: string): ParsedText {
+  const scalars = new Scalars();
   let values = 0;
   let previous: unknown;
   const widths = [0];
   const options: LoadOptions & { maxDepth: number; maxTotalMergeKeys: number } = {
-    schema,
+    schema: scalars.schema,
     maxDepth: limits.valueNesting,
     maxTotalMergeKeys: limits.values / 2,
     // Stops a huge file early.
@@ -61,9 +49,11 @@ export function parseYaml(text: string, file: string): unknown {
       if (event === 'open') {
         if (++widths[widths.length - 1] > limits.width) throw fileError(file, PAST.width, line + 1);
         widths.push(0);
+        scalars.opened();
         return;
       }
       widths.pop();
+      scalars.closed(result);
       // A node may close twice.
       if (result !== previous && ++values > limits.values) throw fileError(file, tooMany);
       previous = result;
@@ -71,7 +61,7 @@ export function parseYaml(text: string, file: string): unknown {
   };
   let documents: unknown[];
   try {
-    documents = loadAll(text, null, options).filter((document) => document !== null);
+    documents = loadAll(text, null, options).filter((document) => plain(document) !== null);
   } catch (error) {
     if (!(error instanceof YAMLException)) throw error;
     const odd = text.search(/:\u00a0|^ *\u00a0/m);
@@ -80,5 +70,5 @@ export function parseYaml(text: string, file: string): unknown {
   }
   if (documents.length > 1) throw fileError(file, `holds ${documents.length} YAML documents. Keep one`);
   checkExpansion(documents[0], file);
-  return documents[0];
+  return scalars.settle(documents[0]);
 }
