@@ -30,7 +30,7 @@ function endlessly(start, more) {
 // One PEM text that holds both the key and the certificate.
 const pem = execFileSync(
   'openssl',
-  `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout - -subj /CN=test -addext subjectAltName=DNS:www.example.com,IP:${A}`.split(
+  `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout - -subj /CN=test -addext subjectAltName=DNS:www.example.com,IP:${A},IP:::1`.split(
     ' ',
   ),
   { encoding: 'utf8', stdio: 'pipe' },
@@ -140,6 +140,35 @@ describe('https', () => {
     [{ ca, host: 'other.example.com' }, /^certificate refused: .*ALTNAME/],
   ])('options %#', async (options, result) => {
     expect(await resultOf({ type: 'https', ...(await portOf(secureServer())), ...options })).toMatch(result);
+  });
+
+  test.each([
+    ['www.example.com.', 'www.example.com.', 'www.example.com'],
+    ['WWW.Example.COM.:8443', 'WWW.Example.COM.:8443', 'www.example.com'],
+    ['::1', '[::1]', false],
+    ['0:0::0:1', '[0:0::0:1]', false],
+    ['[::1]', '[::1]', false],
+    ['[::1]:8443', '[::1]:8443', false],
+    [`${A}:8443`, `${A}:8443`, false],
+  ])('host %s gives the Host %s and the server name %s', async (host, header, serverName) => {
+    const seen = [];
+    const answer = ({ headers, socket }, response) => {
+      seen.push([headers.host, socket.servername]);
+      response.end();
+    };
+    const secure = await portOf(createHttpsServer({ key: pem, cert: pem }, answer));
+    expect(await resultOf({ type: 'https', ...secure, host, ca })).toBe('up');
+    expect(await resultOf({ type: 'http', ...(await portOf(createHttpServer(answer))), host })).toBe('up');
+    expect(seen).toEqual([
+      [header, serverName],
+      [header, undefined],
+    ]);
+  });
+
+  test("a certificate must be for an IPv6 address, whether that is the backend's or the host", async () => {
+    const { port } = await listen(secureServer(), '::1');
+    expect(await resultOf({ type: 'https', port, ca }, '::1')).toBe('up');
+    expect(await resultOf({ type: 'https', port, ca, host: '::2' }, '::1')).toMatch(/refused: .*ALTNAME/);
   });
 
   test('fails on a server without TLS, and on one that never shakes hands', async () => {

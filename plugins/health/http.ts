@@ -1,9 +1,16 @@
 // The http and https checks.
 import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
-import { isIP, type Socket } from 'node:net';
-import { checkServerIdentity, connect, createSecureContext, type SecureContext } from 'node:tls';
+import { isIPv6, type Socket } from 'node:net';
+import {
+  checkServerIdentity,
+  connect,
+  createSecureContext,
+  type PeerCertificate,
+  type SecureContext,
+} from 'node:tls';
 import { schemas, z } from '../../core/index.ts';
+import { type Authority, authorityAt, authorityOf } from './authority.ts';
 import { type CheckTarget, defineCheckType } from './check-type.ts';
 import { readReply } from './http-reply.ts';
 
@@ -68,8 +75,13 @@ const hasBodyIfExpected = z.refine<HttpOptions>(({ method, expect }) => method !
   error: 'a reply to HEAD has no body. Use the method "GET"',
 });
 
-function requestFor({ address, port }: CheckTarget, { method, path, host, headers }: HttpOptions): string {
-  const authority = host ?? `${address.family === 6 ? `[${address.text}]` : address.text}:${port}`;
+function authorityFor({ address, port }: CheckTarget, { host }: HttpOptions): Authority {
+  return host === undefined ? authorityAt(address, port) : authorityOf(host);
+}
+
+function requestFor(target: CheckTarget, options: HttpOptions): string {
+  const { method, path, headers } = options;
+  const authority = authorityFor(target, options).header;
   let request = `${method} ${path} HTTP/1.1\r\nHost: ${authority}\r\nConnection: close\r\n`;
   for (const name in headers) request += `${name}: ${headers[name]}\r\n`;
   return `${request}${/\nuser-agent:/i.test(request) ? '' : 'User-Agent: maglev-lb\r\n'}\r\n`;
@@ -112,6 +124,12 @@ export const http = defineCheckType({
   run: async (target, options) => exchange(await target.connectTcp(), target, options),
 });
 
+/** Some versions of Node take an IPv6 address for a name, and so refuse a certificate that is for it. */
+function checkSubject(subject: string, certificate: PeerCertificate): Error | undefined {
+  if (isIPv6(subject) && new X509Certificate(certificate.raw).checkIP(subject)) return undefined;
+  return checkServerIdentity(subject, certificate);
+}
+
 /** By a check's options. Making a context costs more than a handshake. */
 const contexts = new WeakMap<object, SecureContext>();
 
@@ -121,17 +139,17 @@ export const https = defineCheckType({
   defaultPort: 443,
   canTunnel: true,
   async run(target, options) {
-    const { ca, host, verify = ca !== undefined } = options;
+    const { ca, verify = ca !== undefined } = options;
     const secureContext = contexts.get(options) ?? createSecureContext({ ca });
     contexts.set(options, secureContext);
-    const name = host?.replace(/:\d+$/, '').replace(/^\[|\]$/g, '') ?? target.address.text;
+    const { subject, serverName } = authorityFor(target, options);
     const secure = connect({
       socket: await target.connectTcp(),
       secureContext,
-      servername: isIP(name) ? undefined : name,
+      servername: serverName,
       // Node would refuse by closing with a FIN. The verdict is read below, before anything is sent.
       rejectUnauthorized: false,
-      checkServerIdentity: (_, certificate) => checkServerIdentity(name, certificate),
+      checkServerIdentity: (_, certificate) => checkSubject(subject, certificate),
     });
     await once(secure, 'secureConnect');
     if (verify && !secure.authorized) throw new Error(`certificate refused: ${secure.authorizationError}`);
