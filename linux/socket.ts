@@ -106,6 +106,11 @@ export class Socket {
     }
   }
 
+  /** Replaces its classic BPF filter, which has two words for each instruction. */
+  setFilter(code: Int32Array): void {
+    system().attachFilter(this.#fd, code);
+  }
+
   /** Returns the bytes sent, or `WOULD_BLOCK`. */
   send(data: Uint8Array, to?: Uint8Array, control?: Uint8Array): number {
     return system().sendmsg(this.#fd, data, to, control);

@@ -109,6 +109,16 @@ static napi_value js_receive_nothing(napi_env env, napi_callback_info info) {
   return result_of(env, "setsockopt", setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program));
 }
 
+static napi_value js_attach_filter(napi_env env, napi_callback_info info) {
+  int fd;
+  bytes_t code;
+  if (!read_fd_and_bytes(env, info, &fd, &code)) return NULL;
+  size_t count = code.length / sizeof(struct sock_filter);
+  if (count > BPF_MAXINSNS) return throw_errno(env, "setsockopt", EINVAL);
+  struct sock_fprog program = {count, (struct sock_filter *)code.data};
+  return result_of(env, "setsockopt", setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof program));
+}
+
 static napi_value js_getsockopt(napi_env env, napi_callback_info info) {
   option_t o;
   if (!read_option(env, info, &o)) return NULL;
@@ -241,6 +251,7 @@ NAPI_MODULE_INIT() {
       FUNCTION("setsockopt", js_setsockopt),
       FUNCTION("getsockopt", js_getsockopt),
       FUNCTION("receiveNothing", js_receive_nothing),
+      FUNCTION("attachFilter", js_attach_filter),
       FUNCTION("sendmsg", js_sendmsg),
       FUNCTION("recvmsg", js_recvmsg),
       FUNCTION("ioctl", js_ioctl),

@@ -18,6 +18,8 @@ export interface SystemCalls {
   getsockopt(fd: number, level: number, name: number, value: Bytes): number;
   /** Gives the socket a filter that drops every packet. */
   receiveNothing(fd: number): void;
+  /** Gives the socket a classic BPF filter: an array of `struct sock_filter`. */
+  attachFilter(fd: number, code: Bytes): void;
   read(fd: number, data: Bytes): number;
   write(fd: number, data: Bytes): number;
   sendmsg(fd: number, data: Bytes, address?: Bytes, control?: Bytes): number;
