@@ -1,4 +1,5 @@
 // Turns the checks that a config's pools list into checks that can run.
+import { AsyncResource } from 'node:async_hooks';
 import { createHash } from 'node:crypto';
 import { inspect } from 'node:util';
 import {
@@ -19,6 +20,8 @@ export interface Check extends Timing {
   /** The same for checks that do the same, however and wherever they are written. */
   readonly id: string;
   readonly type: CheckType;
+  /** The type's, in the context of the plugin that added it, which is then blamed for what it leaves behind. */
+  readonly run: CheckType['run'];
   readonly options: Record<string, unknown>;
   /** Unset only through a tunnel, where it is the VIP's. */
   readonly port: number | undefined;
@@ -48,7 +51,7 @@ function poolsInUse({ vips, pools }: Config): Set<string> {
 const alreadyRead = new WeakMap<Pool, readonly Check[]>();
 
 export class CheckReader implements CheckTypes {
-  private readonly types = new Map<string, { type: CheckType; schema: z.ZodObject }>();
+  private readonly types = new Map<string, Pick<Check, 'type' | 'run'> & { schema: z.ZodObject }>();
 
   add(type: CheckType): void {
     const known = this.types.get(type.name)?.type;
@@ -59,7 +62,8 @@ export class CheckReader implements CheckTypes {
       throw new UserError(`the check type ${name} needs a name of lower-case words joined by hyphens`);
     const taken = Object.keys(type.options.shape).find((key) => Object.hasOwn(commonKeys, key));
     if (taken) throw new UserError(`the check type ${name} has "${taken}", as every check does. Remove it`);
-    this.types.set(type.name, { type, schema: type.options.safeExtend(commonKeys) });
+    const run = AsyncResource.bind<CheckType['run'], unknown>((target, options) => type.run(target, options));
+    this.types.set(type.name, { type, run, schema: type.options.safeExtend(commonKeys) });
   }
 
   read(config: Config, report: Report): PoolChecks {
@@ -89,7 +93,7 @@ export class CheckReader implements CheckTypes {
     const known = this.types.get(written.type);
     if (!known)
       return void validate(schemas.oneOf([...this.types.keys()]), written.type, [...path, 'type'], report);
-    const { type, schema } = known;
+    const { type, run, schema } = known;
     const { interval, timeout, jitter = interval / 10, rise, fall, tunnel } = written;
     const port = written.port ?? (tunnel ? undefined : type.defaultPort);
     const lacksPort = port === undefined && !tunnel;
@@ -103,6 +107,6 @@ export class CheckReader implements CheckTypes {
       Object.entries(valid.data).filter(([key]) => !Object.hasOwn(commonKeys, key)),
     );
     const timing = { interval, timeout, jitter, rise, fall };
-    return { id: idOf([type.name, options, timing]), type, options, port, tunnel, ...timing };
+    return { id: idOf([type.name, options, timing]), type, run, options, port, tunnel, ...timing };
   }
 }

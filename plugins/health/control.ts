@@ -80,11 +80,11 @@ function watchBackends(
   });
   hooks.build.tap('health', (build: Build) => tunnel.prepare(build, proposed.workload.vips));
   hooks.build.tapPromise({ ...LATE, name: 'health-failed' }, (build) =>
-    publishFailed(build, proposed.decisions.down),
+    publishFailed(build, proposed.decisions),
   );
   // First, so that no other plugin's failing tap keeps it from running, and others read the new status.
-  hooks.commit.tap({ name: 'health', stage: -1000 }, (build) => {
-    tunnel.commit(build);
+  hooks.commit.tap({ name: 'health', stage: -1000 }, () => {
+    tunnel.commit();
     if (proposed.workload !== serving.workload) {
       monitor.setTargets(proposed.workload.targets);
       status.setProbes(monitor.probes);

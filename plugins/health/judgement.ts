@@ -4,13 +4,36 @@ export enum Verdict {
   unproven = 0,
   up = 1,
   down = 2,
+  /** Unproven, with a check that cannot run. Nothing waits for it. */
+  unprovable = 3,
+}
+
+/** How backends stood in the generation before. */
+export interface History {
+  readonly isDark: boolean;
+  /** Up, down or unproven. */
+  verdictOn(address: string): Verdict;
+}
+
+/** Where lists have become one, a backend that was up in any has flows, and so counts as up. */
+export function historyOf(judgements: readonly Judgement[]): History | undefined {
+  if (judgements.length < 2) return judgements[0];
+  const distinct = [...new Set(judgements)];
+  if (distinct.length === 1) return distinct[0];
+  return {
+    isDark: distinct.every(({ isDark }) => isDark),
+    verdictOn: (address) =>
+      [Verdict.up, Verdict.down].find((verdict) =>
+        distinct.some((one) => one.verdictOn(address) === verdict),
+      ) ?? Verdict.unproven,
+  };
 }
 
 /** A list of members outlasts many judgements, and so does its index. */
 const indexes = new WeakMap<readonly Member[], Map<string, number>>();
 
 /** How the members of one list stand. */
-export class Judgement {
+export class Judgement implements History {
   readonly healthy: readonly Member[];
   readonly awaitsResults: boolean;
   /** The backends for new flows are all down, and there are some. */
@@ -39,7 +62,7 @@ export class Judgement {
 
   /** Those that a VIP fails open to. */
   get allProven(): readonly Member[] {
-    this.proven ??= this.having((verdict) => verdict !== Verdict.unproven);
+    this.proven ??= this.having((verdict) => verdict === Verdict.up || verdict === Verdict.down);
     return this.proven;
   }
 
@@ -56,7 +79,8 @@ export class Judgement {
 
   verdictOn(address: string): Verdict {
     const i = this.indexOf(address);
-    return i === undefined ? Verdict.unproven : (this.verdicts?.[i] ?? Verdict.up);
+    const verdict = i === undefined ? Verdict.unproven : (this.verdicts?.[i] ?? Verdict.up);
+    return verdict === Verdict.unprovable ? Verdict.unproven : verdict;
   }
 
   private having(test: (verdict: Verdict) => boolean): readonly Member[] {

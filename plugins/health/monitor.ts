@@ -1,9 +1,9 @@
 // Drives the scheduler by a timer, and runs the checks that it calls for.
 import { readFileSync } from 'node:fs';
+import type { Passage } from './passage.ts';
 import { type Outcome, Run } from './run.ts';
-import { type Probe, Scheduler, TICK_MILLISECONDS } from './scheduler.ts';
+import { cannotRun, type Probe, Scheduler, TICK_MILLISECONDS } from './scheduler.ts';
 import type { Target } from './targets.ts';
-import type { Passage } from './tunnel.ts';
 
 /** Starts in one turn of the event loop. Replies are read between turns, so a busy thread starts fewer. */
 const STARTS_A_TURN = 32;
@@ -14,6 +14,7 @@ export interface MonitorHost {
   concurrency(): number;
   /** The way into the tunnel for a target that has a VIP. */
   passageFor(target: Target): Passage;
+  /** `changed` says that the probe has gone up or down, or that it has ceased or begun to run. */
   onOutcome(probe: Probe<Target>, outcome: Outcome, changed: boolean): void;
 }
 
@@ -76,7 +77,7 @@ export class Monitor {
   private abandon(probe: Probe<Target>): void {
     const run = this.runs.get(probe);
     this.runs.delete(probe);
-    this.scheduler.finish(probe, undefined);
+    this.scheduler.abandon(probe);
     run?.end({ passed: undefined, reason: 'abandoned' });
   }
 
@@ -97,8 +98,10 @@ export class Monitor {
     for (const probe of probes) {
       const { target } = probe;
       const run = new Run(target, target.vip && this.host.passageFor(target), (outcome) => {
-        if (this.runs.delete(probe))
-          this.host.onOutcome(probe, outcome, this.scheduler.finish(probe, outcome.passed));
+        if (!this.runs.delete(probe)) return;
+        const couldNotRun = cannotRun(probe);
+        const changed = this.scheduler.finish(probe, outcome.passed);
+        this.host.onOutcome(probe, outcome, changed || cannotRun(probe) !== couldNotRun);
       });
       this.runs.set(probe, run);
       run.start();

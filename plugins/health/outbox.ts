@@ -10,7 +10,7 @@ enum Ring {
 const SLOTS = 2048;
 
 enum Slot {
-  vip = 0,
+  way = 0,
   backend = 1,
   length = 2,
   packet = 3,
@@ -19,20 +19,26 @@ enum Slot {
 const LONGEST_PACKET = 4 * (Slot.words - Slot.packet);
 
 export const OUTBOX_WORDS = Ring.slots + SLOTS * Slot.words;
+
+interface Outbox {
+  readonly ring: Int32Array;
+  /** By the number of a tunnel. A reload can change a VIP's id while a check's packets are on their way. */
+  readonly vipIds: ReadonlyMap<number, number>;
+}
 /** Unset until a check goes through a tunnel. */
-export const outbox = defineKey<Int32Array>('health.outbox');
+export const outbox = defineKey<Outbox>('health.outbox');
 
 function slotAt(count: number): number {
   return Ring.slots + (count & (SLOTS - 1)) * Slot.words;
 }
 
 /** Queues an IP packet for a backend, to go in a VIP's tunnel. Returns false if there is no room. */
-export function post(ring: Int32Array, vip: number, backend: number, packet: Uint8Array): boolean {
+export function post(ring: Int32Array, way: number, backend: number, packet: Uint8Array): boolean {
   const written = ring[Ring.written];
   if (((written - Atomics.load(ring, Ring.read)) | 0) === SLOTS || packet.length > LONGEST_PACKET)
     return false;
   const slot = slotAt(written);
-  ring.set([vip, backend, packet.length], slot);
+  ring.set([way, backend, packet.length], slot);
   new Uint8Array(ring.buffer).set(packet, ring.byteOffset + 4 * (slot + Slot.packet));
   Atomics.store(ring, Ring.written, written + 1);
   return true;
@@ -49,14 +55,20 @@ export function sendPosted(pipeline: Pipeline): void {
   const postedBackend = pipeline.column();
   let ring: Int32Array | undefined;
   let ringBytes: Uint8Array;
+  let vipIds: Outbox['vipIds'];
   let hasEmitted = false;
 
   pipeline.hooks.generation.tap('health', (generation) => {
-    ring = generation.get(outbox);
-    if (ring) ringBytes = new Uint8Array(ring.buffer, ring.byteOffset, ring.byteLength);
+    const current = generation.get(outbox);
+    ring = current?.ring;
+    if (!current) return;
+    vipIds = current.vipIds;
+    ringBytes = new Uint8Array(current.ring.buffer, current.ring.byteOffset, current.ring.byteLength);
   });
 
   function emit(words: Int32Array, slot: number): boolean {
+    const vipId = vipIds.get(words[slot + Slot.way]);
+    if (vipId === undefined) return true;
     const length = words[slot + Slot.length];
     const i = batch.emit(HeaderBytes.ethernet + length);
     if (i === NONE) return false;
@@ -65,7 +77,7 @@ export function sendPosted(pipeline: Pipeline): void {
     bytes.fill(0, offset[i], to);
     view.setUint16(to - 2, ringBytes[from] >> 4 === 4 ? EtherType.ipv4 : EtherType.ipv6);
     for (let b = 0; b < length; b++) bytes[to + b] = ringBytes[from + b];
-    postedVip[i] = words[slot + Slot.vip] + 1;
+    postedVip[i] = vipId + 1;
     postedBackend[i] = words[slot + Slot.backend];
     hasEmitted = true;
     sent.add(1);

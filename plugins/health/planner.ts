@@ -1,9 +1,11 @@
 // Decides, for each generation, which backends serve each VIP and pool.
-import type { Address, Member, Plan, PlannedPool, PlannedVip } from '../../core/index.ts';
-import { Judgement, Verdict } from './judgement.ts';
+import type { Address, Config, Member, Plan, PlannedPool, PlannedVip } from '../../core/index.ts';
+import { findForebears } from './forebears.ts';
+import { type History, historyOf, Judgement, Verdict } from './judgement.ts';
 import { failOpen } from './keys.ts';
 import type { Monitor } from './monitor.ts';
 import { awaitsOthers } from './recovery.ts';
+import { cannotRun } from './scheduler.ts';
 import type { Coverage, Targets } from './targets.ts';
 
 export type VipState = 'pending' | 'serving' | 'down' | 'failing-open';
@@ -13,7 +15,7 @@ interface VipRecord {
   /** Undefined if none of its backends has a check. */
   readonly coverage: Coverage | undefined;
   readonly state: VipState;
-  /** It has had backends, now or in an earlier generation. */
+  /** It has had backends or used its fallback, now or in an earlier generation. */
   readonly hasServed: boolean;
   readonly members: readonly Member[];
   /** Those are of an earlier config, and serve until this one's have their results. */
@@ -22,6 +24,7 @@ interface VipRecord {
 
 /** What one plan decided. The next starts from it, if it is committed. */
 export interface Decisions {
+  readonly config: Config | undefined;
   readonly vips: Map<string, VipRecord>;
   readonly pools: Map<string, Judgement>;
   readonly coverages: Set<Coverage>;
@@ -31,8 +34,9 @@ export interface Decisions {
   isWaiting: boolean;
 }
 
-export function noDecisions(): Decisions {
-  return { vips: new Map(), pools: new Map(), coverages: new Set(), down: new Map(), isWaiting: false };
+export function noDecisions(config?: Config): Decisions {
+  const none = { vips: new Map(), pools: new Map(), down: new Map() };
+  return { config, ...none, coverages: new Set(), isWaiting: false };
 }
 
 const NOBODY: readonly Member[] = [];
@@ -43,46 +47,65 @@ function remember<Key, Value>(map: Map<Key, Value>, key: Key, make: () => Value)
 }
 
 export class Planner {
-  readonly decisions = noDecisions();
-  private readonly byHistory = new Map<Coverage, Map<Judgement | undefined, Judgement>>();
+  readonly decisions: Decisions;
+  private readonly byHistory = new Map<Coverage, Map<History | undefined, Judgement>>();
   /** Lists with the same verdicts get one judgement, so that VIPs that shared an array still share one. */
   private readonly byVerdicts = new Map<readonly Member[], Map<string, Judgement>>();
   private readonly standIns = new Map<Judgement, Map<readonly Member[], readonly Member[] | undefined>>();
+  private addressesInService: Set<string> | undefined;
 
   constructor(
     private readonly plan: Plan,
     private readonly targets: Targets,
     private readonly before: Decisions,
     private readonly monitor: Pick<Monitor, 'probes' | 'now'>,
-  ) {}
+  ) {
+    this.decisions = noDecisions(plan.config);
+  }
 
   async decide(): Promise<Decisions> {
     const { plan, before, decisions } = this;
-    for (const vip of plan.vips) await this.decideVip(vip);
+    const pace = (): unknown => plan.pace();
+    const forebears =
+      before.config && before.config !== plan.config && this.targets.hasChecks
+        ? await findForebears(plan.config.vips, before.config.vips, pace)
+        : undefined;
+    for (const vip of plan.vips) {
+      const earlier = forebears?.get(vip.config) ?? [vip.config];
+      await this.decideVip(
+        vip,
+        earlier.flatMap(({ name }) => before.vips.get(name) ?? []),
+      );
+    }
+    // A pool that is new may be one of these under another name.
+    const gone = historyOf([...before.pools].flatMap(([name, old]) => (plan.pools.has(name) ? [] : old)));
     for (const [name, pool] of plan.pools) {
-      const coverage = await this.targets.coverage(pool.members, undefined, () => plan.pace());
-      const judgement = await this.judge(pool, coverage, before.pools.get(name));
+      const coverage = await this.targets.coverage(pool.members, undefined, pace);
+      const judgement = await this.judge(pool, coverage, before.pools.get(name) ?? gone);
       decisions.pools.set(name, judgement);
       pool.members = judgement.healthy;
     }
     return decisions;
   }
 
-  private async decideVip(vip: PlannedVip): Promise<void> {
-    const earlier = this.before.vips.get(vip.config.name);
+  private async decideVip(vip: PlannedVip, forebears: readonly VipRecord[]): Promise<void> {
     const coverage = await this.targets.coverage(vip.members, vip.config, () => this.plan.pace());
-    const judgement = await this.judge(vip, coverage, earlier?.judgement);
+    const judgement = await this.judge(vip, coverage, historyOf(forebears.map((old) => old.judgement)));
+    const earlier: VipRecord | undefined =
+      forebears.find(({ members }) => members.length > 0) ??
+      forebears.find(({ hasServed }) => hasServed) ??
+      forebears[0];
     const standIns = earlier && this.standInsFor(judgement, earlier);
     let state: VipState = 'serving';
     if (earlier && standIns) state = earlier.state;
-    else if (judgement.awaitsResults && !earlier?.hasServed) state = 'pending';
+    else if (this.isPending(judgement, earlier)) state = 'pending';
     else if (judgement.isOut) state = failOpen.of(vip.config) ? 'failing-open' : 'down';
 
     // With some of its backends, a pending VIP would move open flows to those that answered first.
     if (state === 'pending') vip.members = NOBODY;
     else vip.members = standIns ?? (state === 'failing-open' ? judgement.allProven : judgement.healthy);
     vip.pending ||= state === 'pending';
-    const hasServed = earlier?.hasServed || vip.members.length > 0;
+    const hasServed = earlier?.hasServed || vip.members.length > 0 || (state === 'down' && vip.fallback);
     this.decisions.vips.set(vip.config.name, {
       judgement,
       coverage,
@@ -93,13 +116,27 @@ export class Planner {
     });
   }
 
+  /** A new VIP does not wait if it has backends that have passed its checks, and serve other VIPs already. */
+  private isPending(judgement: Judgement, earlier: VipRecord | undefined): boolean {
+    if (!judgement.awaitsResults || earlier?.hasServed) return false;
+    if (earlier?.state === 'pending' || !judgement.hasActive) return true;
+    this.addressesInService ??= new Set(
+      [...new Set(Array.from(this.before.vips.values(), ({ members }) => members))].flatMap((members) =>
+        members.map(({ address }) => address.text),
+      ),
+    );
+    return !judgement.healthy.some(
+      ({ address, weight }) => weight > 0 && this.addressesInService?.has(address.text),
+    );
+  }
+
   /** A reload that leaves only unproven backends for new flows must not empty the VIP while they are checked. */
   private standInsFor(judgement: Judgement, earlier: VipRecord): readonly Member[] | undefined {
     if (!judgement.awaitsActive || (judgement.hasActive && !earlier.hasStandIns)) return undefined;
     const known = remember(this.standIns, judgement, () => new Map());
     return remember(known, earlier.members, () => {
       const members = earlier.members.filter(
-        (member) => judgement.verdictOn(member.address.text) !== Verdict.down,
+        ({ address }) => judgement.verdictOn(address.text) !== Verdict.down,
       );
       if (!members.some(({ weight }) => weight > 0)) return undefined;
       for (const { address } of members) this.plan.backendId(address);
@@ -110,27 +147,29 @@ export class Planner {
   private async judge(
     list: PlannedPool | PlannedVip,
     coverage: Coverage | undefined,
-    earlier: Judgement | undefined,
+    earlier: History | undefined,
   ): Promise<Judgement> {
     const { plan, monitor, decisions } = this;
     const { members } = list;
     const alike = remember(this.byVerdicts, members, () => new Map<string, Judgement>());
     if (!coverage) return remember(alike, '', () => new Judgement(members));
     decisions.coverages.add(coverage);
-    const histories = remember(this.byHistory, coverage, () => new Map<Judgement | undefined, Judgement>());
+    const histories = remember(this.byHistory, coverage, () => new Map<History | undefined, Judgement>());
     const known = histories.get(earlier);
     if (known) return known;
 
     const verdicts = Buffer.alloc(members.length);
-    for (const [i, member] of members.entries()) {
-      const results = coverage[i].map(({ key }) => monitor.probes.get(key)?.up);
-      if (results.includes(false)) verdicts[i] = Verdict.down;
-      else if (results.includes(undefined))
-        verdicts[i] = earlier?.verdictOn(member.address.text) ?? Verdict.unproven;
-      else verdicts[i] = Verdict.up;
-      if (verdicts[i] === Verdict.down) decisions.down.set(member.address.text, member.address);
+    const stuck: number[] = [];
+    for (const [i, { address }] of members.entries()) {
+      const probes = coverage[i].map(({ key }) => monitor.probes.get(key));
+      if (probes.some((probe) => probe?.up === false)) verdicts[i] = Verdict.down;
+      else if (probes.every((probe) => probe?.up)) verdicts[i] = Verdict.up;
+      else verdicts[i] = earlier?.verdictOn(address.text) ?? Verdict.unproven;
+      if (verdicts[i] === Verdict.unproven && probes.some((probe) => probe && cannotRun(probe)))
+        stuck.push(i);
+      if (verdicts[i] === Verdict.down) decisions.down.set(address.text, address);
       // A backend that is out keeps its id, for its flows and for checks through the tunnel.
-      if ('config' in list) plan.backendId(member.address);
+      if ('config' in list) plan.backendId(address);
       if (i % 256 === 0) await plan.pace();
     }
     if (earlier?.isDark && verdicts.includes(Verdict.up)) {
@@ -140,6 +179,9 @@ export class Planner {
         decisions.isWaiting = true;
       }
     }
+    // Backends that have passed do not wait for a check that cannot run.
+    if (stuck.length > 0 && members.some(({ weight }, i) => weight > 0 && verdicts[i] === Verdict.up))
+      for (const i of stuck) verdicts[i] = Verdict.unprovable;
     const judgement = remember(alike, verdicts.toString('latin1'), () => new Judgement(members, verdicts));
     histories.set(earlier, judgement);
     return judgement;

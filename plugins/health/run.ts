@@ -4,8 +4,8 @@ import { once } from 'node:events';
 import { connect, Socket } from 'node:net';
 import type { Address } from '../../core/index.ts';
 import type { CheckTarget } from './check-type.ts';
+import type { Passage } from './passage.ts';
 import type { Target } from './targets.ts';
-import type { Passage } from './tunnel.ts';
 
 export interface Outcome {
   /** Undefined if the fault is this host's, so that the run says nothing of the backend. */
@@ -21,12 +21,19 @@ const REASONS = new Map([
   ['EHOSTUNREACH', 'no route to host'],
   ['ENETUNREACH', 'no route to host'],
 ]);
-const OWN_FAULTS = new Set(['EMFILE', 'ENFILE', 'ENOMEM', 'ENOBUFS']);
+const OWN_FAULTS = new Map([
+  ['EMFILE', 'is out of sockets'],
+  ['ENFILE', 'is out of sockets'],
+  ['ENOMEM', 'is out of memory'],
+  ['ENOBUFS', 'is out of memory'],
+  ['EADDRINUSE', 'is out of ports'],
+  ['EADDRNOTAVAIL', 'has no address or port to connect from'],
+]);
 
 function outcomeOf(error: unknown): Outcome {
   const { code = '', message = error } = (error ?? {}) as NodeJS.ErrnoException;
   if (OWN_FAULTS.has(code))
-    return { passed: undefined, reason: `this host is out of sockets or memory (${code})` };
+    return { passed: undefined, reason: `this host ${OWN_FAULTS.get(code)} (${code})` };
   return { passed: false, reason: REASONS.get(code) ?? String(message).trim().slice(0, LONGEST_REASON) };
 }
 
@@ -61,8 +68,10 @@ export class Run implements CheckTarget {
   }
 
   start(): void {
-    const { type, options } = this.target.check;
-    new Promise((resolve) => resolve(type.run(this, options))).then(() => this.end(PASSED), this.fail);
+    const { check, fault } = this.target;
+    const outcome = fault ? { passed: undefined, reason: fault } : PASSED;
+    const running = new Promise((resolve) => resolve(fault ?? check.run(this, check.options)));
+    running.then(() => this.end(outcome), this.fail);
   }
 
   end(outcome: Outcome): void {
@@ -94,7 +103,7 @@ export class Run implements CheckTarget {
     });
     this.own(socket, () => isClosed || socket.close());
     if (fd !== undefined) socket.bind({ fd });
-    socket.connect(this.port, this.address.text);
+    socket.connect(this.port, (this.passage?.destination ?? this.address).text);
     await once(socket, 'connect');
     return socket;
   }

@@ -20,6 +20,8 @@ export interface Probe<Target extends Timed> {
   up: boolean | undefined;
   /** Results in a row that disagree with `up`. */
   streak: number;
+  /** Runs in a row that gave no result. */
+  skips: number;
   startedAt: number;
   /** When `up` last changed, when its latest failed run began, and when the first pass after that ended. */
   changedAt: number;
@@ -42,6 +44,12 @@ export const TICK_MILLISECONDS = 10;
 export const SETTLING_MILLISECONDS = 2000;
 /** A run that gave no result is tried again this soon. */
 const RETRY_MILLISECONDS = 250;
+const MOST_SKIPS = 3;
+
+/** Its `up` is then out of date. That still decides where flows go, but is not shown. */
+export function cannotRun({ skips }: Probe<Timed>): boolean {
+  return skips >= MOST_SKIPS;
+}
 
 export class Scheduler<Target extends Timed> {
   readonly probes = new Map<string, Probe<Target>>();
@@ -75,7 +83,7 @@ export class Scheduler<Target extends Timed> {
         continue;
       }
       const times = { startedAt: 0, changedAt: 0, failedAt: 0, passingSince: 0 };
-      const probe = { target, up: undefined, streak: 0, tick: 0, ...times };
+      const probe = { target, up: undefined, streak: 0, skips: 0, tick: 0, ...times };
       this.probes.set(key, probe);
       this.unproven.add(probe);
     }
@@ -118,13 +126,21 @@ export class Scheduler<Target extends Timed> {
     return started;
   }
 
+  /** Ends a run that has been cut short, and counts for nothing. */
+  abandon(probe: Probe<Target>): void {
+    if (!this.running.delete(probe)) return;
+    this.unschedule(probe);
+    this.retry(probe);
+  }
+
   /** Ends a run, with undefined if it says nothing of the backend. Returns whether `up` has changed. */
   finish(probe: Probe<Target>, passed: boolean | undefined): boolean {
     if (!this.running.delete(probe)) return false;
     this.unschedule(probe);
     const { interval, jitter, rise, fall } = probe.target.check;
+    probe.skips = passed === undefined ? probe.skips + 1 : 0;
     if (passed === undefined) {
-      this.schedule(probe, this.surroundings.now() + Math.min(interval, RETRY_MILLISECONDS));
+      this.retry(probe);
       return false;
     }
     const isFirst = probe.up === undefined;
@@ -144,6 +160,10 @@ export class Scheduler<Target extends Timed> {
     probe.changedAt = this.surroundings.now();
     probe.streak = 0;
     return true;
+  }
+
+  private retry(probe: Probe<Target>): void {
+    this.schedule(probe, this.surroundings.now() + Math.min(probe.target.check.interval, RETRY_MILLISECONDS));
   }
 
   private schedule(probe: Probe<Target>, time: number): void {

@@ -3,11 +3,11 @@ import { defineKey, type Log } from '../../core/index.ts';
 import { Verdict } from './judgement.ts';
 import type { Decisions, VipState } from './planner.ts';
 import type { Outcome } from './run.ts';
-import type { Probe } from './scheduler.ts';
+import { cannotRun, type Probe } from './scheduler.ts';
 import type { Target } from './targets.ts';
 
 export interface HealthState {
-  /** Undefined until there is a result. */
+  /** Undefined until there is a result, and while a check cannot run. `reason` then says why not. */
   readonly up: boolean | undefined;
   /** When `up` last changed or checking began, in milliseconds since 1970. */
   readonly since: number;
@@ -45,6 +45,11 @@ export const healthStatus = defineKey<HealthStatus>('health.status');
 
 type Writable<Value> = { -readonly [Key in keyof Value]: Value[Key] };
 
+interface Note extends Writable<Omit<HealthState, 'up'>> {
+  /** Why its latest run with no result had none. */
+  fault?: string;
+}
+
 interface BackendRecord extends Writable<HealthState> {
   probes: Probe<Target>[];
 }
@@ -53,14 +58,13 @@ const VIP_MESSAGES = {
   down: 'VIP has no healthy backend',
   'failing-open': 'VIP has no healthy backend, and fails open',
 };
-const UP = { [Verdict.unproven]: undefined, [Verdict.up]: true, [Verdict.down]: false };
 /** A fault of this host that goes on is logged this seldom. */
 const FAULT_LOG_MILLISECONDS = 60_000;
 
 export class Status implements HealthStatus {
   readonly runs = { passed: 0, failed: 0, skipped: 0 };
   private records = new Map<string, BackendRecord>();
-  private readonly notes = new WeakMap<Probe<Target>, Writable<Omit<HealthState, 'up'>>>();
+  private readonly notes = new WeakMap<Probe<Target>, Note>();
   private vips: Decisions['vips'] = new Map();
   private faultLoggedAt = -Infinity;
 
@@ -78,7 +82,7 @@ export class Status implements HealthStatus {
     if (!record) return undefined;
     const { probes, up, since, reason } = record;
     const checks = probes.map((probe) => this.healthOf(probe));
-    return { address, up, since, reason: firstToFail(checks)?.reason ?? reason, checks };
+    return { address, up, since, reason: this.worstOf(probes)?.reason ?? reason, checks };
   }
 
   vip(name: string): VipState | undefined {
@@ -116,7 +120,8 @@ export class Status implements HealthStatus {
     const fields = { backend, ...describe(probe.target) };
     const record = this.records.get(backend) as BackendRecord;
     const note = this.noteOn(probe);
-    if (!passed) record.reason = note.reason = reason;
+    if (passed === undefined) note.fault = reason;
+    else if (!passed) record.reason = note.reason = reason;
     if (passed === undefined && performance.now() - this.faultLoggedAt >= FAULT_LOG_MILLISECONDS) {
       this.faultLoggedAt = performance.now();
       this.log.error(`a check cannot run, so its backend stays as it was: ${reason}`, fields);
@@ -125,9 +130,9 @@ export class Status implements HealthStatus {
 
     note.since = Date.now();
     // Thousands of backends pass their first check at each start, which is no news.
-    const isNews = note.reason !== undefined || record.up === false;
-    if (passed) this.log[isNews ? 'info' : 'debug']('backend is up', fields);
-    else this.log.warn(`backend is down: ${reason}`, fields);
+    const isNews = (note.reason ?? note.fault) !== undefined || record.up === false;
+    if (passed && probe.up) this.log[isNews ? 'info' : 'debug']('backend is up', fields);
+    else if (passed === false && !probe.up) this.log.warn(`backend is down: ${reason}`, fields);
     update(record);
   }
 
@@ -135,14 +140,16 @@ export class Status implements HealthStatus {
     const vip = this.vips.get(vipName);
     const targets = vip?.coverage?.[vip.judgement.indexOf(address) ?? -1];
     if (!vip || !targets?.length) return undefined;
-    const checks = [...new Set(targets.map(({ key }) => key))].map((key) => {
-      const check = this.healthOf(this.probes.get(key) as Probe<Target>);
+    const probes = [...new Set(targets.map(({ key }) => this.probes.get(key) as Probe<Target>))];
+    const checks = probes.map((probe) => {
+      const check = this.healthOf(probe);
       // VIPs at one address share a check through the tunnel.
       return check.vip === undefined ? check : { ...check, vip: vipName };
     });
-    const failed = firstToFail(checks);
-    if (failed) return { address, up: false, since: failed.since, reason: failed.reason, checks };
-    const up = checks.every((check) => check.up) || UP[vip.judgement.verdictOn(address)];
+    const worst = this.worstOf(probes);
+    if (worst) return { address, up: worst.up, since: worst.since, reason: worst.reason, checks };
+    const verdict = checks.every((check) => check.up) ? Verdict.up : vip.judgement.verdictOn(address);
+    const up = verdict === Verdict.unproven ? undefined : verdict === Verdict.up;
     const latest = checks.toSorted((a, b) => b.since - a.since);
     return {
       address,
@@ -153,11 +160,20 @@ export class Status implements HealthStatus {
     };
   }
 
-  private healthOf(probe: Probe<Target>): CheckHealth {
-    return { ...describe(probe.target), up: probe.up, ...this.noteOn(probe) };
+  /** The check that has been down for longest, or else one that cannot run. */
+  private worstOf(probes: readonly Probe<Target>[]): CheckHealth | undefined {
+    const failed = probes.filter((probe) => resultOf(probe) === false);
+    const worst = failed.length > 0 ? failed : probes.filter(cannotRun);
+    return worst.map((probe) => this.healthOf(probe)).sort((a, b) => a.since - b.since)[0];
   }
 
-  private noteOn(probe: Probe<Target>): Writable<Omit<HealthState, 'up'>> {
+  private healthOf(probe: Probe<Target>): CheckHealth {
+    const up = resultOf(probe);
+    const { since, reason, fault } = this.noteOn(probe);
+    return { ...describe(probe.target), up, since, reason: up === undefined ? fault : reason };
+  }
+
+  private noteOn(probe: Probe<Target>): Note {
     const note = this.notes.get(probe) ?? { since: Date.now(), reason: undefined };
     this.notes.set(probe, note);
     return note;
@@ -168,15 +184,15 @@ function describe({ check, port, vip }: Target): Pick<CheckHealth, 'type' | 'por
   return { type: check.type.name, port, vip: vip?.name };
 }
 
-/** Of the checks that are down, the one that has been so for longest. */
-function firstToFail(checks: readonly CheckHealth[]): CheckHealth | undefined {
-  return checks.filter(({ up }) => up === false).sort((a, b) => a.since - b.since)[0];
+function resultOf(probe: Probe<Target>): boolean | undefined {
+  return cannotRun(probe) ? undefined : probe.up;
 }
 
 /** While a new check has no result, the backend stays as it was. */
 function update(record: BackendRecord): void {
-  const results = record.probes.map(({ up }) => up);
-  const up = results.includes(false) ? false : results.includes(undefined) ? record.up : true;
+  const results = record.probes.map(resultOf);
+  const meanwhile = record.probes.some(cannotRun) ? undefined : record.up;
+  const up = results.includes(false) ? false : results.includes(undefined) ? meanwhile : true;
   if (up !== record.up) record.since = Date.now();
   record.up = up;
 }

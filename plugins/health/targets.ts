@@ -4,7 +4,11 @@ import type { Check, PoolChecks } from './checks.ts';
 
 const MOST_TARGETS = 200_000;
 
-export type CheckedVip = Vip & { readonly address: Address };
+export interface CheckedVip extends Vip {
+  readonly address: Address;
+  /** Names its tunnel, which VIPs with one address and `encap` share, whatever they are called. */
+  readonly way: string;
+}
 
 /** One check on one backend. */
 export interface Target {
@@ -15,12 +19,14 @@ export interface Target {
   readonly port: number;
   /** Set if the check goes through this VIP's tunnel. */
   readonly vip: CheckedVip | undefined;
+  /** Why it can never run. A config is refused for that, so the backend is one that a plugin has added. */
+  readonly fault?: string;
 }
 
 /** For each member of a list, in its order: the targets that it must pass. */
 export type Coverage = readonly (readonly Target[])[];
 
-function addressOf({ match }: Vip): Address | undefined {
+export function addressOf({ match }: Vip): Address | undefined {
   if (match.kind !== 'prefix') return undefined;
   const { address, length } = match.prefix;
   return length === 8 * address.bytes.length ? address : undefined;
@@ -33,6 +39,16 @@ function encapOf(vip: Vip): unknown {
 
 function firstPortOf(vip: Vip): number {
   return vip.ports[0].first;
+}
+
+function whyNoTunnel(vip: Vip, { port }: Check): string | undefined {
+  const lead = 'a check here has tunnel: true,';
+  const advice = 'Give this VIP a pool with direct checks';
+  if (!addressOf(vip)) return `${lead} which needs a VIP with one address. ${advice}`;
+  if (encapOf(vip) === 'l2') return `${lead} and encap "l2" has no tunnel. ${advice}`;
+  if (port === undefined && firstPortOf(vip) === 0)
+    return `${lead} and this VIP takes every port. Give the check a port`;
+  return undefined;
 }
 
 interface Known {
@@ -49,6 +65,10 @@ export class Targets {
 
   constructor(private readonly byPool: PoolChecks) {}
 
+  get hasChecks(): boolean {
+    return this.byPool.size > 0;
+  }
+
   /** Undefined if no check covers any member. Without a VIP, checks through the tunnel are left out. */
   async coverage(
     members: readonly Member[],
@@ -57,22 +77,24 @@ export class Targets {
   ): Promise<Coverage | undefined> {
     const { checks, tunnels, coverages } = this.know(members);
     if (checks.length === 0) return undefined;
-    const address = tunnels && vip ? addressOf(vip) : undefined;
-    const through = vip && address && { ...vip, address };
-    const way = through ? `${through.address.text} ${encapOf(through)}` : '';
-    const variant = through ? `${way} ${firstPortOf(through)}` : '';
+    const tunnelled = tunnels ? vip : undefined;
+    const address = tunnelled && addressOf(tunnelled);
+    const way = tunnelled ? `${address?.text} ${encapOf(tunnelled)}` : '';
+    const through = tunnelled && address && { ...tunnelled, address, way };
+    const variant = tunnelled ? `${way} ${firstPortOf(tunnelled)}` : '';
     const known = coverages.get(variant);
     if (known) return known;
 
+    const targetOf = (check: Check, backend: Address): Target => {
+      const port = check.port ?? firstPortOf(tunnelled as Vip);
+      const key = `${check.id} ${backend.text} ${port} ${check.tunnel ? way : ''}`;
+      const fault = check.tunnel ? whyNoTunnel(tunnelled as Vip, check) : undefined;
+      return { key, check, backend, port, fault, vip: check.tunnel && !fault ? through : undefined };
+    };
     const coverage: Target[][] = [];
     for (const { address: backend, pools } of members) {
-      const runnable = this.checksOn(pools).filter(({ tunnel }) => through || !tunnel);
-      const targets = runnable.map((check): Target => {
-        const port = check.port ?? firstPortOf(through as Vip);
-        const key = `${check.id} ${backend.text} ${port} ${check.tunnel ? way : ''}`;
-        return { key, check, backend, port, vip: check.tunnel ? through : undefined };
-      });
-      if (coverage.push(targets) % 256 === 0) await pace();
+      const runnable = this.checksOn(pools).filter(({ tunnel }) => tunnelled || !tunnel);
+      if (coverage.push(runnable.map((check) => targetOf(check, backend))) % 256 === 0) await pace();
     }
     coverages.set(variant, coverage);
     return coverage;
@@ -82,14 +104,8 @@ export class Targets {
   vet(config: Config, report: Report): void {
     for (const vip of config.vips) {
       const tunnelled = this.know(vip.members).checks.filter(({ tunnel }) => tunnel);
-      if (tunnelled.length === 0) continue;
-      const refuse = (fault: string): void =>
-        report.error(['vips', vip.name, 'pools'], `a check here has tunnel: true, ${fault}`);
-      const advice = 'Give this VIP a pool with direct checks';
-      if (!addressOf(vip)) refuse(`which needs a VIP with one address. ${advice}`);
-      else if (encapOf(vip) === 'l2') refuse(`and encap "l2" has no tunnel. ${advice}`);
-      else if (firstPortOf(vip) === 0 && tunnelled.some(({ port }) => port === undefined))
-        refuse('and this VIP takes every port. Give the check a port');
+      const fault = tunnelled.map((check) => whyNoTunnel(vip, check)).find(Boolean);
+      if (fault) report.error(['vips', vip.name, 'pools'], fault);
     }
     if (this.exceedsLimit(config)) {
       const limit = `past the limit of ${MOST_TARGETS.toLocaleString('en')} pairs of a check and a backend`;
