@@ -1,3 +1,4 @@
+import { findOwnPlugins } from '../core/config/layers.ts';
 import { type ConfigSource, readConfigSource } from '../core/config/load.ts';
 import type { Config } from '../core/config/model.ts';
 import { formatProblem } from '../core/config/problems.ts';
@@ -10,6 +11,7 @@ import {
 } from '../core/config/resolve.ts';
 import { parseAside } from '../core/config/text.ts';
 import type { Control } from '../core/control/control.ts';
+import type { LocalSource } from '../core/control/loader.ts';
 import { prepare } from '../core/control/prepare.ts';
 import { type Log, logTo } from '../core/log.ts';
 import { withLabAdmin } from '../lab/dashboard.ts';
@@ -22,8 +24,19 @@ export const plainLog: Log = logTo((level, message) => {
   if (level !== 'debug') process.stderr.write(`${level === 'warn' ? 'warning' : level}: ${message}\n`);
 });
 
+/** Notes what a script's own plugins reach before any of them runs, so that a reload can see what changed. */
+async function withSnapshots(source: ConfigSource): Promise<ConfigSource & LocalSource> {
+  const { data, bundle } = source;
+  // Node may be built without its inspector.
+  if (bundle === undefined || !process.features.inspector) return source;
+  const own = findOwnPlugins(data, catalogue);
+  if (own.size === 0) return source;
+  const { takeSnapshots } = await import('../core/control/reach/snapshot.ts');
+  return { ...source, snapshots: await takeSnapshots(own, bundle) };
+}
+
 export function readSource(path: string | undefined): Promise<ConfigSource> {
-  return readConfigSource(path, modules);
+  return readConfigSource(path, modules).then(withSnapshots);
 }
 
 function withLab(resolved: Resolved): Resolved {
@@ -36,7 +49,8 @@ export function resolveSource(source: Source, shard: string | undefined): Resolv
 
 /** `readSource` and `resolveSource` for a running balancer, whose main thread they never hold for long. */
 export const whileServing = {
-  read: (path: string): Promise<ConfigSource> => readConfigSource(path, modules, parseAside),
+  read: (path: string): Promise<ConfigSource> =>
+    readConfigSource(path, modules, parseAside).then(withSnapshots),
   resolve: (source: Source, shard: string | undefined): Promise<Resolved> =>
     resolveInSlices(source, { catalogue, shard }).then(withLab),
 };

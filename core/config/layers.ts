@@ -156,3 +156,25 @@ export function findPluginDefinitions(data: unknown, catalogue: Catalogue, shard
   if (isObject(own)) layers.push(readLayer(own, [], definitionsIn(catalogue, [top]), ignored));
   return new Map(mergeLayers(layers).map(({ definition }) => [definition.name, definition]));
 }
+
+/** The plugins that are on and are not in the catalogue, for the top level and for each shard that has any. */
+export function findOwnPlugins(
+  data: unknown,
+  catalogue: Catalogue,
+): Map<string | undefined, PluginDefinition[]> {
+  const ignored = new Report();
+  const fields = isObject(data) ? data : {};
+  const builtIn = definitionsIn(catalogue);
+  const top = readLayer(fields, [], builtIn, ignored);
+  const known = definitionsIn(catalogue, [top]);
+  const found = new Map<string | undefined, PluginDefinition[]>();
+  const add = (shard: string | undefined, layers: readonly Layer[]): void => {
+    const all = mergeLayers(layers).map(({ definition }) => definition);
+    const own = all.filter((definition) => definition !== builtIn.get(definition.name));
+    if (own.length > 0) found.set(shard, own);
+  };
+  add(undefined, [top]);
+  for (const [shard, { value }] of readNamed(fields.shards, [], ignored))
+    if (isObject(value)) add(shard, [top, readLayer(value, [], known, ignored)]);
+  return found;
+}

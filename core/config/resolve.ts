@@ -31,6 +31,11 @@ export interface Resolved {
   readonly warnings: Problem[];
   /** The key path of each plugin's options, by plugin name. */
   readonly pluginPaths: ReadonlyMap<string, KeyPath>;
+  /**
+   * In a reload of a script: for each plugin that differs from the one that runs, the way to the difference.
+   * Without it, only the text of the plugins' own two functions can be compared.
+   */
+  readonly pluginChanges?: ReadonlyMap<string, string>;
 }
 
 /** What one process runs: a shard, or the top level. */

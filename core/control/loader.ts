@@ -8,10 +8,17 @@ import { messageOf } from '../errors.ts';
 import type { Log } from '../log.ts';
 import { ChangeQueue, notTaken } from './change-queue.ts';
 import type { Control } from './control.ts';
+import { type Comparison, comparePlugins, type OwnPlugins } from './reach/compare.ts';
 import type { ConfigLoader, ConfigOutcome, ConfigStatus } from './services.ts';
 
+export interface LocalSource extends Source {
+  readonly bundle?: string;
+  /** For a script with plugins of its own: what they reached when it had just run, by shard. */
+  readonly snapshots?: ReadonlyMap<string | undefined, OwnPlugins>;
+}
+
 export interface LoaderHost {
-  read(): Promise<Source>;
+  read(): Promise<LocalSource>;
   resolve(source: Source): Promise<Resolved>;
   readonly log: Log;
 }
@@ -22,13 +29,16 @@ export class Loader implements ConfigLoader {
   /** The pushed part that outlasts a reload. */
   private lasting: Source | undefined;
   private readonly fingerprints = new WeakMap<Config, Promise<string>>();
+  /** The script's own plugins as they were at the start, which is the code that still runs. */
+  private readonly running: OwnPlugins;
   private readonly queue = new ChangeQueue();
 
   constructor(
     private readonly control: Control,
-    private local: Source,
+    private local: LocalSource,
     private readonly host: LoaderHost,
   ) {
+    this.running = this.ownPluginsOf(local);
     this.status = { origin: local.file, since: Date.now(), accepted: 0, refused: 0, lastWasRefused: false };
   }
 
@@ -57,10 +67,10 @@ export class Loader implements ConfigLoader {
   private async takeFile(): Promise<Problem[]> {
     const { lasting } = this;
     const local = await this.host.read();
-    const warnings = await this.commit(
+    const resolved = await this.host.resolve(
       lasting ? { file: local.file, data: withFleetPart(local.data, lasting.data) } : local,
-      (lasting ?? local).file,
     );
+    const warnings = await this.commit(resolved, (lasting ?? local).file, await this.compare(local));
     this.local = local;
     return warnings;
   }
@@ -68,14 +78,39 @@ export class Loader implements ConfigLoader {
   private async takePush(text: Uint8Array | string, file: string, lasting: boolean): Promise<Problem[]> {
     const data = await parseAside(text, undefined, file);
     checkPushed(this.local.data, data, file);
-    const warnings = await this.commit({ file, data: withFleetPart(this.local.data, data) }, file);
+    const resolved = await this.host.resolve({ file, data: withFleetPart(this.local.data, data) });
+    // The plugins come from the file as it was last accepted.
+    const warnings = await this.commit(resolved, file, { changes: new Map(), unsure: [] });
     if (lasting) this.lasting = { file, data };
     return warnings;
   }
 
-  private async commit(source: Source, origin: string): Promise<Problem[]> {
-    const warnings = await this.control.reconfigure(await this.host.resolve(source));
-    for (const warning of warnings) this.host.log.warn(formatProblem(source.file, warning));
+  private ownPluginsOf({ snapshots }: LocalSource): OwnPlugins {
+    return snapshots?.get(this.control.config.shard) ?? new Map();
+  }
+
+  private compare(local: LocalSource): Promise<Comparison> {
+    return comparePlugins(this.running, this.ownPluginsOf(local), local.bundle ?? '', async () => {
+      const again = await this.host.read().catch(() => undefined);
+      return again && again.bundle === local.bundle ? this.ownPluginsOf(again) : undefined;
+    });
+  }
+
+  private async commit(
+    resolved: Resolved,
+    origin: string,
+    { changes, unsure }: Comparison,
+  ): Promise<Problem[]> {
+    const doubts = unsure.map((name) => ({
+      path: resolved.pluginPaths.get(name) ?? ['plugins'],
+      message: `the plugin "${name}" uses more code and data than a reload can compare. If you changed any, restart`,
+    }));
+    const warnings = await this.control.reconfigure({
+      ...resolved,
+      warnings: [...resolved.warnings, ...doubts],
+      pluginChanges: this.running.size > 0 || changes.size > 0 ? changes : undefined,
+    });
+    for (const warning of warnings) this.host.log.warn(formatProblem(resolved.config.file, warning));
     this.status = { ...this.status, origin, since: Date.now() };
     return warnings;
   }

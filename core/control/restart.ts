@@ -6,12 +6,26 @@ import type { Link } from './link.ts';
 
 const ADVICE = 'needs a restart. Restart, or undo the change and reload';
 
-function sameCode(a: PluginDefinition, b: PluginDefinition): boolean {
+function sameText(a: PluginDefinition, b: PluginDefinition): boolean {
   return a === b || (`${a.control}` === `${b.control}` && `${a.forward}` === `${b.forward}`);
 }
 
+/** What is new in a plugin's code, if anything. It gives names and never values, which may be secrets. */
+function newCode(
+  old: PluginDefinition,
+  next: PluginDefinition,
+  { pluginChanges }: Resolved,
+): string | undefined {
+  const what = `new code for the plugin "${next.name}"`;
+  if (!pluginChanges) return sameText(old, next) ? undefined : what;
+  const way = pluginChanges.get(next.name);
+  if (way === undefined) return undefined;
+  return way.includes('→') ? `changing what the plugin "${next.name}" uses (${way})` : what;
+}
+
 /** Reports each difference that a running process cannot take on. */
-export function checkReloadable(running: Config, { config, pluginPaths }: Resolved, report: Report): void {
+export function checkReloadable(running: Config, resolved: Resolved, report: Report): void {
+  const { config, pluginPaths } = resolved;
   for (const key of ['port', 'cpus'] as const) {
     if (!isDeepStrictEqual(running[key], config[key])) report.error([key], `changing this ${ADVICE}`);
   }
@@ -21,10 +35,10 @@ export function checkReloadable(running: Config, { config, pluginPaths }: Resolv
     const { name } = definition;
     const old = before.get(name);
     const path = pluginPaths.get(name) ?? ['plugins'];
+    const code = old && newCode(old.definition, definition, resolved);
     if (old) kept.push(name);
     if (!old) report.error(path, `adding the plugin "${name}" ${ADVICE}`);
-    else if (!sameCode(old.definition, definition))
-      report.error(path, `new code for the plugin "${name}" ${ADVICE}`);
+    else if (code) report.error(path, `${code} ${ADVICE}`);
     else if (!definition.reloadable && !isDeepStrictEqual(old.options, options)) {
       report.error(path, `changing the options of the plugin "${name}" ${ADVICE}`);
     }
