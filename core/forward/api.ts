@@ -182,7 +182,8 @@ export interface Pipeline {
   innerMtu(i: number): number;
   /**
    * Writes Ethernet and IP headers to the packet's backend, then leaves `tunnelBytes` for the caller to
-   * fill. Returns where that gap starts, or `NONE` if the packet had to be dropped.
+   * fill. Set that column in the tap that wraps, or in one before `Stage.fit - 100`. Returns where the gap
+   * starts, or `NONE` if the packet had to be dropped or the column holds `NO_TUNNEL`.
    */
   wrap(i: number, protocol: number): number;
   /** Sends the IP packet bare, by the route to the destination in its header, or drops it for want of one. */

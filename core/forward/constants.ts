@@ -27,6 +27,8 @@ export enum Flag {
   framed = 1 << 10,
   /** Beside `stray`: it only asks where a packet would go, and no connection follows it. */
   trial = 1 << 11,
+  /** A plugin has set its `tunnelBytes`, so the VIP's `encap` leaves it to that plugin. */
+  ownTunnel = 1 << 12,
 }
 
 /**

@@ -135,6 +135,8 @@ export function createEncapsulator(
   }
 
   function wrap(i: number, protocol: number): number {
+    batch.checkIndex(i);
+    if (tunnelBytes[i] < 0) return NONE;
     batch.flag(i, Flag.framed);
     return wrapWith(i, protocol, tunnelBytes[i], current.generation.templates);
   }

@@ -26,6 +26,10 @@ const KINDS = { gre: Kind.gre, ipip: Kind.ipip, gue: Kind.gue, l2: Kind.l2 };
 const GAPS = { gre: HeaderBytes.gre, ipip: 0, gue: GUE_BYTES };
 const LEAST_IPV6_MTU = 1280;
 
+function gapOf(kind: Kind): number {
+  return kind === Kind.gue ? GUE_BYTES : kind === Kind.ipip ? 0 : NO_TUNNEL;
+}
+
 /** Words of a backend that is reached with no tunnel. */
 enum Neighbour {
   /** 1 if its MAC is known. */
@@ -106,7 +110,7 @@ export function writeTunnels(pipeline: Pipeline): void {
   /** It reads no column of this plugin's own, so that the pieces of a split packet get the same answer. */
   function kindOf(i: number, kinds: Int32Array): Kind {
     if (vip[i] === NONE || backend[i] === NONE) return Kind.gre;
-    return (flags[i] & (Flag.toBalancer | Flag.framed)) === 0 ? kinds[vip[i]] : Kind.gre;
+    return (flags[i] & (Flag.toBalancer | Flag.framed | Flag.ownTunnel)) === 0 ? kinds[vip[i]] : Kind.gre;
   }
 
   pipeline.hooks.encap.tap({ name: 'tunnels-size', stage: Stage.fit - 50 }, () => {
@@ -116,11 +120,10 @@ export function writeTunnels(pipeline: Pipeline): void {
     for (let i = 0; i < size; i++) {
       const kind = kindOf(i, kinds);
       if (kind === Kind.gre) continue;
-      if (kind === Kind.ipip) tunnelBytes[i] = 0;
-      else if (kind === Kind.l2) tunnelBytes[i] = NO_TUNNEL;
+      if (tunnelBytes[i] !== HeaderBytes.gre) batch.flag(i, Flag.ownTunnel);
       // GUE to a backend that is itself a UDP VIP would come round again, in one more tunnel each time.
-      else if (isGue(batch, i)) batch.drop(i, nested);
-      else tunnelBytes[i] = GUE_BYTES;
+      else if (kind === Kind.gue && isGue(batch, i)) batch.drop(i, nested);
+      else tunnelBytes[i] = gapOf(kind);
     }
   });
 
@@ -147,12 +150,16 @@ export function writeTunnels(pipeline: Pipeline): void {
     const { size } = batch;
     for (let i = 0; i < size; i++) {
       const kind = kindOf(i, kinds);
+      // A tap since the one above may have set a size of its own.
+      if (kind === Kind.gre || tunnelBytes[i] !== gapOf(kind)) continue;
       if (kind === Kind.ipip) pipeline.wrap(i, protocolFor(family[i]));
       else if (kind === Kind.l2) frameDirectly(i, neighbours);
-      else if (kind === Kind.gue) {
+      else {
         const gap = pipeline.wrap(i, IpProtocol.udp);
         if (gap !== NONE) writeGue(batch, i, gap, guePort, seed);
       }
+      // A later tap can wrap the packet anew only if it says how much room it needs.
+      tunnelBytes[i] = NO_TUNNEL;
     }
   });
 }
