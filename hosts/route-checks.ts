@@ -2,7 +2,9 @@
 import type { Address } from '../core/address.ts';
 import type { Config, Vip } from '../core/config/model.ts';
 import { show } from '../core/config/wording.ts';
+import type { Obstacle, Way } from '../core/control/link.ts';
 import { logTo } from '../core/log.ts';
+import { unansweredWarning } from '../core/run/kernel-link.ts';
 import { quote } from '../lab/host.ts';
 import { backendsOf, prefixesOf, unique } from '../lab/plan.ts';
 import { NextHops } from '../linux/next-hops.ts';
@@ -12,6 +14,7 @@ import type { Device, NetworkView, Run } from './network-view.ts';
 
 /** Long enough for the kernel to ask a neighbour three times. */
 const RESOLVE_MILLISECONDS = 3000;
+const MOST_VIPS_NAMED = 10;
 
 /** The VIPs that have a health check through the tunnel. */
 export function tunnelChecked({ vips, pools }: Config): Vip[] {
@@ -49,54 +52,61 @@ export function checkOwnVips(config: Config, { devices }: NetworkView): Finding[
   );
 }
 
-async function explainUnresolved(
-  run: Run,
-  name: string,
-  lost: readonly Address[],
-  isAll: boolean,
-): Promise<Finding> {
-  const [{ text, family }] = lost;
-  const { status, stdout } = await run(['ip', '-json', 'route', 'get', text]);
-  const route: { dev?: string; gateway?: string } = status === 0 ? JSON.parse(stdout)[0] : {};
-  const backends = some(lost.map((address) => address.text));
-  if (route.dev !== name) {
-    const example = `ip -${family} route add default via GATEWAY dev ${quote(name)}`;
-    return failure('gateway', `no route to ${backends} leaves by ${name}`, `Add one, such as "${example}"`);
-  }
-  const asking = family === 4 ? 'ARP' : 'neighbour discovery';
-  if (route.gateway) {
-    const message = `the gateway ${route.gateway} does not answer ${asking}, which cuts off ${backends}`;
-    return failure('gateway', message, `Check its address and the VLAN of ${name}, or set nextHopMac`);
-  }
-  // One backend that is switched off is a matter for the health checks.
-  const message = `no answer to ${asking} on ${name} from ${backends}`;
-  return (isAll ? failure : warning)('gateway', message, 'Check that they are up, and on that link');
+function describe({ kind, reason }: Obstacle, backends: string): string {
+  if (kind === 'gateway') return `${reason}, which cuts off ${backends}`;
+  return reason.includes(' to it ')
+    ? reason.replace(' to it ', ` to ${backends} `)
+    : `${backends}: ${reason}`;
 }
 
-/** Resolves next hops with the balancer's own code, which makes the kernel ask the neighbours. */
-export async function checkNextHops(run: Run, config: Config, name: string): Promise<readonly Finding[]> {
-  const direct = backendsOf(config.vips.filter((vip) => encapOf(vip) === 'l2'));
-  const wanted = config.nextHopMac ? direct : backendsOf(config.vips);
+function adviceFor({ kind }: Obstacle, way: Way, { family }: Address, name: string): string {
+  if (kind === 'backend') return 'Check that they are up, and on that link';
+  if (kind === 'gateway') return `Check the gateway's address and the VLAN of ${name}, or set nextHopMac`;
+  if (way === 'link') return `Put them on the link of ${name}, or use a tunnel`;
+  const example = `ip -${family} route add PREFIX via GATEWAY dev ${quote(name)}`;
+  return `A backend must be another host, with a route by ${name}, such as "${example}"`;
+}
+
+/** Asks the balancer's own code, which makes the kernel ask the neighbours. */
+export async function checkNextHops(_run: Run, config: Config, name: string): Promise<readonly Finding[]> {
+  const wayOf = (vip: Vip): Way => (encapOf(vip) === 'l2' ? 'link' : config.nextHopMac ? 'mac' : 'routes');
+  const ways = [...new Set(config.vips.map(wayOf))];
+  const wanted = ways.flatMap((way) =>
+    backendsOf(config.vips.filter((vip) => wayOf(vip) === way)).map((address) => ({ address, way })),
+  );
   const nextHops = new NextHops(
     name,
     logTo(() => {}),
   );
-  nextHops.want(wanted);
-  await nextHops.settled(RESOLVE_MILLISECONDS);
-  const lost = wanted.filter((address) => !nextHops.macFor(address));
-  const routed = direct.filter((address) => nextHops.macFor(address) && !nextHops.onLinkMac(address));
+  nextHops.want(wanted.map(({ address }) => address));
+  await nextHops.settled(
+    RESOLVE_MILLISECONDS,
+    ways.some((way) => way !== 'mac'),
+  );
+  const lost = new Map<string, { obstacle: Obstacle; way: Way; addresses: Address[] }>();
+  let count = 0;
+  for (const { address, way } of wanted) {
+    const obstacle = nextHops.obstacleTo(address, way);
+    if (!obstacle) continue;
+    count++;
+    const key = `${address.family} ${obstacle.reason}`;
+    if (!lost.get(key)?.addresses.push(address)) lost.set(key, { obstacle, way, addresses: [address] });
+  }
+  const unanswered = new Set(config.vips.flatMap((vip) => unansweredWarning(vip, name, nextHops) ?? []));
   nextHops.close();
 
-  const problems: Finding[] = [];
-  for (const family of new Set(lost.map((address) => address.family))) {
-    const ofFamily = lost.filter((address) => address.family === family);
-    problems.push(await explainUnresolved(run, name, ofFamily, lost.length === wanted.length));
-  }
-  if (routed.length > 0) {
-    const message = `encap l2 cannot pass the gateway on the way to ${some(routed.map(({ text }) => text))}`;
-    problems.push(failure('gateway', message, `Put them on the link of ${name}, or use a tunnel`));
-  }
-  return orOk('gateway', `every backend has a next hop on ${name}`, problems);
+  const problems = [...lost.values()].map(({ obstacle, way, addresses }) => {
+    // One backend that is switched off is a matter for the health checks.
+    const level = obstacle.kind === 'backend' && count < wanted.length ? warning : failure;
+    const message = describe(obstacle, some(addresses.map(({ text }) => text)));
+    return level('gateway', message, adviceFor(obstacle, way, addresses[0], name));
+  });
+  const advice =
+    'Add that route, announce it with the bgp plugin, or give the VIP an address off this subnet';
+  return [
+    ...orOk('gateway', `every backend has a next hop on ${name}`, problems),
+    ...[...unanswered].slice(0, MOST_VIPS_NAMED).map((message) => warning('vip', message, advice)),
+  ];
 }
 
 /** Forwarded packets go round the filter. The answers to checks through the tunnel, from a VIP, do not. */

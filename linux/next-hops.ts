@@ -149,9 +149,11 @@ export class NextHops {
       return !neighbour?.mac || neighbour.failed;
     };
     const silence = ({ family }: Address): string =>
-      `does not answer ${family === 4 ? 'ARP' : 'neighbour discovery'} on ${name}`;
+      `does not answer ${family === 4 ? 'ARP' : 'neighbour discovery'}`;
     if (group.isOnLink)
-      return isSilent(destination) ? { kind: 'backend', reason: `it ${silence(destination)}` } : undefined;
+      return isSilent(destination)
+        ? { kind: 'backend', reason: `it ${silence(destination)} on ${name}` }
+        : undefined;
     const [{ address: gateway }] = group.gateways;
     if (way === 'link')
       return {
@@ -159,7 +161,7 @@ export class NextHops {
         reason: `it is behind the gateway ${gateway.text}, which only a tunnel can pass`,
       };
     if (!group.gateways.every(({ address }) => isSilent(address))) return undefined;
-    return { kind: 'gateway', reason: `its gateway ${gateway.text} ${silence(gateway)}` };
+    return { kind: 'gateway', reason: `the gateway ${gateway.text} ${silence(gateway)}` };
   }
 
   /** The least of the interface's MTU and the route's. */

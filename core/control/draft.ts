@@ -6,7 +6,7 @@ import { UserError } from '../errors.ts';
 import type { Key } from '../key.ts';
 import type { Build, Claim } from './api.ts';
 import type { Ids, Lease } from './ids.ts';
-import { type Link, sourcesOf } from './link.ts';
+import { type Link, type PluginClaim, sourcesOf } from './link.ts';
 import { PoolInPlan, VipInPlan } from './planned.ts';
 import { Providers } from './providers.ts';
 import { Reachability } from './reachability.ts';
@@ -41,7 +41,7 @@ export class Draft implements Build {
   readonly destinations = new Map<string, Destination>();
   readonly destinationsById: (Destination | undefined)[] = [];
   readonly values = new Map<string, unknown>();
-  readonly claims: Claim[] = [];
+  readonly claims: PluginClaim[] = [];
   readonly reachability = new Reachability();
   /** Each is logged when the generation serves, unless the one before had it too. */
   readonly warnings = new Set<string>();
@@ -121,7 +121,7 @@ export class Draft implements Build {
   }
 
   claim(packets: Claim): void {
-    this.claims.push(packets);
+    this.claims.push({ ...packets, plugin: this.plugin });
   }
 
   allocate(length: number): Int32Array {

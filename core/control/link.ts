@@ -2,6 +2,8 @@ import { type Address, type Prefix, parseAddress, parsePrefix } from '../address
 import type { Config, Report, Vip } from '../config/model.ts';
 import type { Claim } from './api.ts';
 
+export type PluginClaim = Claim & { readonly plugin: string };
+
 export interface RouteEntry {
   readonly prefix: Prefix;
   /** Unset while the next hop is not known. */
@@ -29,7 +31,7 @@ export interface Link {
   /** A generation for this config is about to send to these addresses. */
   prepare(config: Config, destinations: readonly Address[]): Promise<void>;
   /** The generation is built, and is about to want these packets besides those to its VIPs. */
-  receive?(config: Config, claims: readonly Claim[]): Promise<void>;
+  receive?(config: Config, claims: readonly PluginClaim[]): Promise<void>;
   obstacleTo?(destination: Address, way: Way): Obstacle | undefined;
   /** The longest IP packet that can leave for a destination. */
   mtuTo?(destination: Address): number;

@@ -7,12 +7,26 @@ import { ProtocolSinks } from '../../linux/protocol-sinks.ts';
 import type { Address } from '../address.ts';
 import type { Config, Vip } from '../config/model.ts';
 import type { Claim } from '../control/api.ts';
-import { type Link, type Obstacle, type RouteEntry, sourcesOf, type Way } from '../control/link.ts';
+import {
+  type Link,
+  type Obstacle,
+  type PluginClaim,
+  type RouteEntry,
+  sourcesOf,
+  type Way,
+} from '../control/link.ts';
 import { UserError } from '../errors.ts';
 import { MAX_MTU } from '../forward/exchange.ts';
 import type { Log } from '../log.ts';
 import { Siblings } from './siblings.ts';
-import { type Host, protocolsOf, sharedWithOtherShard, trafficOf, vipPrefixes } from './traffic.ts';
+import {
+  futileClaim,
+  type Host,
+  protocolsOf,
+  sharedWithOtherShard,
+  trafficOf,
+  vipPrefixes,
+} from './traffic.ts';
 
 /** A generation waits this long for new next hops. One that answers later brings another generation. */
 const RESOLVE_MILLISECONDS = 300;
@@ -107,7 +121,7 @@ export class KernelLink implements Link {
     if (hasNew) await this.nextHops.settled(RESOLVE_MILLISECONDS, !config.nextHopMac);
   }
 
-  async receive(config: Config, claims: readonly Claim[]): Promise<void> {
+  async receive(config: Config, claims: readonly PluginClaim[]): Promise<void> {
     const { xdp } = this.options;
     if (this.sharesFrames) this.sinks.set(protocolsOf(claims));
     if (!xdp) return;
@@ -115,8 +129,13 @@ export class KernelLink implements Link {
     const host = { mac: this.mac, sources: sourcesOf(config, this), onPort: this.addresses, anywhere };
     const { taken } = this;
     if (taken?.config === config && isDeepStrictEqual([taken.claims, taken.host], [claims, host])) return;
+    const traffic = trafficOf(config, claims, host);
+    const futile = futileClaim(claims, traffic);
+    // Failing every later generation of a config that serves would also hold back each change of health.
+    if (futile && taken?.config !== config) throw new UserError(futile);
+    if (futile) this.log.error(futile);
     this.taken = undefined;
-    await xdp.take(trafficOf(config, claims, host));
+    await xdp.take(traffic);
     this.taken = { config, claims, host };
   }
 

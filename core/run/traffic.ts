@@ -4,6 +4,7 @@ import { PrefixMap } from '../../linux/prefix-map.ts';
 import type { Address, Family, Prefix } from '../address.ts';
 import type { Config, Vip } from '../config/model.ts';
 import type { Claim } from '../control/api.ts';
+import type { PluginClaim } from '../control/link.ts';
 import { IpProtocol } from '../forward/wire.ts';
 
 export function vipPrefixes(vips: readonly Vip[]): Prefix[] {
@@ -74,4 +75,16 @@ export function trafficOf({ vips }: Config, claims: readonly Claim[], host: Host
       );
     }),
   };
+}
+
+/** Says so if a plugin claims nothing but an address that stays the kernel's. */
+export function futileClaim(claims: readonly PluginClaim[], { hostAddresses }: Traffic): string | undefined {
+  const kept = new Set(hostAddresses.map(({ text, bytes }) => `${text}/${8 * bytes.length}`));
+  for (const claim of claims) {
+    const own = 'to' in claim && claim.to.find(({ text }) => kept.has(text));
+    if (!own) continue;
+    const fault = `it claims ${own.address.text}, an address of this host, and af_xdp cannot give the kernel back its own packets`;
+    return `plugin "${claim.plugin}": ${fault}. Claim one protocol with { protocol, from }, or use the driver af_packet`;
+  }
+  return undefined;
 }
