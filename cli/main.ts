@@ -1,6 +1,5 @@
 #!/usr/bin/env node
 import { Command } from 'commander';
-import { UserError } from '../core/errors.ts';
 import { version } from '../core/package-root.ts';
 import { backendSetupCommand } from './backend-setup.ts';
 import { buildCommand } from './build.ts';
@@ -10,6 +9,7 @@ import { doctorCommand } from './doctor.ts';
 import { drainCommand } from './drain.ts';
 import { endpointCommand } from './endpoint.ts';
 import { explainCommand } from './explain.ts';
+import { fail, failOnStrayFaults } from './failure.ts';
 import { initCommand } from './init.ts';
 import { labCommand } from './lab.ts';
 import { offloadCommand } from './offload.ts';
@@ -70,10 +70,8 @@ process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   process.exitCode = 1;
 });
 
-try {
-  await program.parseAsync();
-} catch (error) {
-  if (!(error instanceof UserError)) throw error;
-  process.stderr.write(`${error.message}\n`);
-  process.exitCode = 1;
-}
+// The test runner reports stray faults itself, under the test that left them.
+program.hook('preAction', (_, command) => {
+  if (command !== testCommand) failOnStrayFaults();
+});
+await program.parseAsync().catch(fail);

@@ -4,7 +4,9 @@ import type { Resolved } from '../core/config/resolve.ts';
 import { Loader } from '../core/control/loader.ts';
 import { prepare } from '../core/control/prepare.ts';
 import { configLoader } from '../core/control/services.ts';
+import { messageOf, UserError } from '../core/errors.ts';
 import { Balancer } from '../core/run/balancer.ts';
+import { catchFaults, exit } from '../core/run/faults.ts';
 import { Profiler } from '../core/run/profiler.ts';
 import { system } from '../linux/system.ts';
 import { runLab } from './lab.ts';
@@ -28,7 +30,8 @@ function withFlags(resolved: Resolved, options: RunOptions): Resolved {
 function nextStopSignal(): Promise<undefined> {
   return new Promise((resolve) => {
     const listener = (): void => resolve(undefined);
-    process.on('SIGTERM', listener).on('SIGINT', listener);
+    // First, since a listener of the config's that throws keeps the later ones from running.
+    process.prependListener('SIGTERM', listener).prependListener('SIGINT', listener);
   });
 }
 
@@ -52,6 +55,13 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   }
   for (const warning of warnings) log.warn(formatProblem(source.file, warning));
 
+  const ownFault = new Promise<UserError>((resolve) => {
+    const onOwnFault = (error: unknown): void =>
+      resolve(
+        new UserError(`stopping after an internal error: ${(error as Error)?.stack ?? messageOf(error)}`),
+      );
+    catchFaults({ onUsersFault: log.error, onOwnFault }, true);
+  });
   const stopSignal = nextStopSignal();
   const profiler = options.profile ? new Profiler(control.threads, log) : undefined;
   const balancer = new Balancer(control, { bundle: source.bundle, path: source.path }, log, profiler);
@@ -63,21 +73,23 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   control.provide(configLoader, loader);
   const started = balancer.start();
   const reload = (): void => void loader.reload().then((outcome) => reportReload(outcome, log));
-  process.on('SIGHUP', reload);
+  process.prependListener('SIGHUP', reload);
   if (reloadIsDue) reload();
   try {
-    await Promise.race([started.then(() => notifyReady(log)), stopSignal]);
+    await Promise.race([started.then(() => notifyReady(log)), stopSignal, ownFault]);
   } catch (error) {
     await balancer.stop();
     throw error;
   }
 
-  let failure = await Promise.race([stopSignal, balancer.failed]);
+  const fault = await Promise.race([stopSignal, ownFault, balancer.failed.then(() => undefined)]);
+  if (fault) log.error(fault.message);
   // A second signal cuts the drain short.
-  failure ??= await Promise.race([balancer.drain().then(() => undefined), nextStopSignal(), balancer.failed]);
+  const drained = balancer.hasFailed ? balancer.failed : balancer.drain().then(() => undefined);
+  const failure = await Promise.race([drained, nextStopSignal(), balancer.failed]);
   if (failure) log.error(failure.message);
   log.info('stopped', { ...(await balancer.stop()) });
   // A timer or socket that a plugin left open must not keep the process alive.
   await flushLog();
-  process.exit(failure ? 1 : 0);
+  exit(fault || failure ? 1 : 0);
 }

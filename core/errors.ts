@@ -11,7 +11,12 @@ export function leadingZero(text: string): UserError {
 
 /** The text of anything thrown. */
 export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
+  try {
+    return String(error instanceof Error ? error.message : error);
+  } catch {
+    // Such as an object with no prototype.
+    return 'a value that has no text';
+  }
 }
 
 /** An error from a plugin's code, under the plugin's name. */

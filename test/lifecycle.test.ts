@@ -111,7 +111,7 @@ test('a dead thread loses the routes at once, with no drain', async () => {
     said(/withdrawing|ended/)
       .slice(-2)
       .map(({ msg }) => msg),
-  ).toEqual(['withdrawing routes', 'packet thread 0 ended: it called process.exit']);
+  ).toEqual(['withdrawing routes', 'packet thread 0 ended: it gave no reason']);
 });
 
 test('SIGTERM withdraws the routes, and what still arrives is forwarded', async () => {

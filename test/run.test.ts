@@ -228,6 +228,7 @@ describe('a faulty plugin', () => {
 
   test.each([
     ['throws', 'throw new Error("oops")', 256],
+    ['calls process.exit', 'process.exit(0)', 256],
     ['spoils an offset and a length', 'batch.offset[0] = -5; batch.length[1] = 1e9', 2],
   ])('that %s costs those packets alone', async (_, statement, lost) => {
     const { run } = await runLooping(
@@ -242,7 +243,7 @@ describe('a faulty plugin', () => {
 
   test.each([
     ['hangs', 'for (;;);', 'packet thread 0 has hung in the tx tap of the plugin "faulty"'],
-    ['ends its thread', 'process.exit(0)', 'packet thread 0 ended: it called process.exit'],
+    ['ends its thread', 'process.reallyExit(0)', 'packet thread 0 ended: it gave no reason'],
   ])('that %s ends the process with a failure', async (_, statement, msg) => {
     const { run } = await runLooping([segment(1)], [faulty(statement)]);
     expect((await run.ended()).status).toBe(1);

@@ -3,7 +3,7 @@ import { SourceMap, type SourceMapping } from 'node:module';
 import { resolve } from 'node:path';
 import { messageOf, UserError } from '../errors.ts';
 import { type Bundle, bundleScript, type Script, shownPath } from './bundle.ts';
-import { bundleName, evaluateBundle, type HostModules } from './evaluate.ts';
+import { bundleName, evaluateBundle, evaluateConfig, type HostModules } from './evaluate.ts';
 import { limits } from './limits.ts';
 import { type ConfigError, fileError } from './problems.ts';
 
@@ -39,7 +39,7 @@ export async function loadScript(
     const message = `did not finish within ${limits.scriptSeconds} s. Look for an await that never ends`;
     timer = setTimeout(() => reject(new Error(message)), 1000 * limits.scriptSeconds);
   });
-  const data = await Promise.race([evaluateBundle(bundle.code, script.path, modules), overdue])
+  const data = await Promise.race([evaluateConfig(bundle.code, script.path, modules), overdue])
     .catch((error: unknown) => {
       throw locate(error, script, bundle);
     })

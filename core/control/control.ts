@@ -77,7 +77,11 @@ export class Control {
       if (this.serving && !this.closed) await this.advance(this.config);
     }, options.log);
     this.providers = new Providers('provide', options.log.warn);
-    this.hooks = createControllerHooks(() => this.whileInstalling('a tap'), options.log);
+    this.hooks = createControllerHooks(
+      () => this.whileInstalling('a tap'),
+      options.log,
+      (message) => this.rebuilds.show(message),
+    );
     this.setups = this.config.plugins.map((plugin) => this.install(plugin));
     this.installing = undefined;
   }
@@ -180,6 +184,8 @@ export class Control {
     logChanges(draft, before, this.options.log);
     this.rebuilds.succeeded(draft.reachability.dueAt);
     await this.hooks.commit.promise(draft);
+    // A commit tap that was shown as stuck has ended after all.
+    this.rebuilds.failure = undefined;
     this.isolation = isolationOf(draft);
     this.judgeForwarding();
   }

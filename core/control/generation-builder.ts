@@ -14,6 +14,7 @@ import {
 import { type Draft, PACE_MASK } from './draft.ts';
 import type { Lease } from './ids.ts';
 import { routesThrough } from './link.ts';
+import { testFramesFor } from './test-frames.ts';
 
 export function identityOf({ id, uses }: Lease): number {
   return (((uses % MAX_USES) + 1) << ID_BITS) | id;
@@ -116,6 +117,7 @@ export async function buildGeneration(draft: Draft): Promise<GenerationData> {
     ...sets,
     ...(await buildTemplates(draft)),
     routes: buildRoutes(draft),
+    testFrames: testFramesFor(draft.vips),
     values: draft.values,
   };
 }

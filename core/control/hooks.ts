@@ -14,7 +14,11 @@ const NOTICES = ['commit', 'forwarding', 'drain', 'stop'];
 const PATIENCE_SECONDS = 60;
 
 /** The controller's hooks. What a tap throws is blamed on the plugin that `owner` named when it was added. */
-export function createControllerHooks(owner: () => string, log: Log): ControllerHooks {
+export function createControllerHooks(
+  owner: () => string,
+  log: Log,
+  onStuck?: (message: string) => void,
+): ControllerHooks {
   const hooks: ControllerHooks = {
     check: new SyncHook(['config', 'report']),
     plan: new AsyncSeriesHook(['plan']),
@@ -38,7 +42,7 @@ export function createControllerHooks(owner: () => string, log: Log): Controller
         log.error(pluginFault(plugin, error).message);
       });
       // A drain is meant to take time, and a second signal ends it.
-      return isSync || name === 'drain' ? guarded : timed(guarded, name, plugin, log);
+      return isSync || name === 'drain' ? guarded : timed(guarded, name, plugin, log, onStuck);
     };
     hook.intercept({ register });
   }
@@ -83,13 +87,21 @@ function guard(tap: FullTap, isSync: boolean, fail: (error: unknown) => void): F
 }
 
 /** Names a tap that hangs. Only a stop goes on without it: any other might yet write to memory that is reused. */
-function timed(tap: FullTap, hook: string, plugin: string, log: Log): FullTap {
+function timed(
+  tap: FullTap,
+  hook: string,
+  plugin: string,
+  log: Log,
+  onStuck?: (message: string) => void,
+): FullTap {
   const fn = (...args: unknown[]): Promise<unknown> =>
     new Promise((resolve, reject) => {
       const isStop = hook === 'stop';
       const timer = setTimeout(() => {
         const outcome = isStop ? 'The stop goes on without it' : 'All that comes after it waits';
-        log.error(`plugin "${plugin}" has been in its ${hook} tap for ${PATIENCE_SECONDS} s. ${outcome}`);
+        const message = `plugin "${plugin}" has been in its ${hook} tap for ${PATIENCE_SECONDS} s`;
+        log.error(`${message}. ${outcome}`);
+        if (args[0] instanceof Draft) onStuck?.(message);
         if (isStop) resolve(undefined);
       }, 1000 * PATIENCE_SECONDS);
       if (!isStop) timer.unref();

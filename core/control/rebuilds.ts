@@ -47,11 +47,16 @@ export class Rebuilds {
     for (let seen: unknown; seen !== this.queue; await seen) seen = this.queue;
   }
 
+  /** Says why no new generation is coming. */
+  show(message: string): void {
+    this.failure = { message, since: this.failure?.since ?? Date.now() };
+  }
+
   private fail(error: unknown): never {
     const message = messageOf(error);
     if (message !== this.failure?.message)
       this.log.error(`the last generation goes on serving, and the change will be tried again: ${message}`);
-    this.failure = { message, since: this.failure?.since ?? Date.now() };
+    this.show(message);
     this.requestIn(this.retryDelay);
     this.retryDelay = Math.min(2 * this.retryDelay, LONGEST_RETRY_MILLISECONDS);
     throw error;

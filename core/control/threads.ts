@@ -77,7 +77,7 @@ export class Threads {
           this.log.error(pluginFault(message.plugin, error).message);
         }
       }
-    } else if (this.waiter?.refusals.push(message.refusal) === this.count) {
+    } else if (message.type === 'switched' && this.waiter?.refusals.push(message.refusal) === this.count) {
       this.waiter.resolve(this.waiter.refusals.find((refusal) => refusal !== undefined));
     }
   }

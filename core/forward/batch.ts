@@ -25,6 +25,8 @@ export class PacketBatch implements Batch, Exchange {
   longest = 0;
   /** Every flag that a packet of this pass has had. */
   seen = 0;
+  /** The packets are the thread's own test frames: they are not counted, and none may outlast the pass. */
+  isTest = false;
 
   readonly bytes: Uint8Array;
   readonly view: DataView;
@@ -117,14 +119,14 @@ export class PacketBatch implements Batch, Exchange {
   drop(i: number, reason: DropReason): void {
     this.checkReason(reason);
     if (!this.remove(i, reason)) return;
-    this.counts[reason] += 1;
+    if (!this.isTest) this.counts[reason] += 1;
     this.free(i);
   }
 
   pass(i: number, reason: DropReason): void {
     const { tap } = this;
     this.checkReason(reason);
-    if (!this.hasKernel) {
+    if (!this.hasKernel || this.isTest) {
       this.drop(i, reason);
     } else if (tap !== undefined && !tap.admits(reason)) {
       this.drop(i, tap.exceeded);
@@ -156,12 +158,12 @@ export class PacketBatch implements Batch, Exchange {
     this.vip[i] = NONE;
     this.backend[i] = NONE;
     this.tunnelBytes[i] = HeaderBytes.gre;
-    this.emitted.add(1);
+    if (!this.isTest) this.emitted.add(1);
     return i;
   }
 
   hold(i: number): number {
-    if (this.spare === 0 || !this.remove(i, Verdict.held)) return NONE;
+    if (this.spare === 0 || this.isTest || !this.remove(i, Verdict.held)) return NONE;
     const ticket = this.spareTickets[--this.spare];
     this.ticketInUse[ticket] = 1;
     this.copyRow(i, HELD_ROWS + ticket);
@@ -170,7 +172,7 @@ export class PacketBatch implements Batch, Exchange {
   }
 
   resume(ticket: number): number {
-    if (this.entered === BATCH_CAPACITY) return NONE;
+    if (this.entered === BATCH_CAPACITY || this.isTest) return NONE;
     const row = this.redeem(ticket);
     const i = this.size++;
     this.entered++;
@@ -190,7 +192,7 @@ export class PacketBatch implements Batch, Exchange {
   }
 
   handOver(i: number, thread: number): boolean {
-    if (!(this.room[thread] > 0) || !this.remove(i, Verdict.handedOver)) return false;
+    if (!(this.room[thread] > 0) || this.isTest || !this.remove(i, Verdict.handedOver)) return false;
     this.room[thread]--;
     this.hand(i, thread);
     return true;
@@ -240,6 +242,11 @@ export class PacketBatch implements Batch, Exchange {
     this.header[Header.toSend] = this.size;
     this.size = 0;
     this.entered = BATCH_CAPACITY;
+  }
+
+  /** Frees test frames. */
+  clear(): void {
+    while (this.size > 0) this.free(--this.size);
   }
 
   dropAll(reason: DropReason): void {

@@ -1,6 +1,7 @@
 import { messageOf, pluginFault, UserError } from '../errors.ts';
 import { type Log, logTo } from '../log.ts';
 import type { PluginDefinition } from '../plugin.ts';
+import { pluginAuthor, runAs } from '../user-code.ts';
 import { createAdmission } from './admission.ts';
 import type { DropReason, Generation, Pipeline } from './api.ts';
 import { PacketBatch } from './batch.ts';
@@ -14,6 +15,7 @@ import type { FromThread, PluginSetup, TapInfo, ToThread } from './messages.ts';
 import { Observers } from './observers.ts';
 import { createParser, type Parser } from './parser.ts';
 import { createTimer } from './profile.ts';
+import { SelfTest } from './self-test.ts';
 import { type Guard, PACKET_HOOKS, Taps } from './taps.ts';
 import { Status, type ThreadMemory } from './thread-memory.ts';
 import { createTrafficCount } from './traffic.ts';
@@ -41,6 +43,8 @@ export interface ForwarderSetup {
   readonly definitions: ReadonlyMap<string, PluginDefinition>;
   /** If set, each tap adds the time that it takes. */
   readonly profile?: Float64Array;
+  /** Whether a tap that throws is tried with test frames. Only a live thread has a use for the answer. */
+  readonly testsItself?: boolean;
   post(message: FromThread): void;
 }
 
@@ -56,6 +60,7 @@ export class Forwarder {
   private readonly encapsulator: Encapsulator;
   private readonly verify: Pipeline['verify'];
   private readonly taps: Taps;
+  private readonly selfTest: SelfTest;
   private readonly status: Int32Array;
   private readonly received: Cell;
   private readonly sent: Cell;
@@ -89,6 +94,7 @@ export class Forwarder {
     this.encapsulator = createEncapsulator(this.batch, counters, this, setup);
     this.verify = createVerifier(this.batch, counters);
     this.timed = setup.profile && createTimer(setup.profile);
+    this.selfTest = new SelfTest(this, this.status);
     this.taps = new Taps(this.guard);
 
     const core = this.taps.for('core');
@@ -107,7 +113,6 @@ export class Forwarder {
   process(): void {
     const { batch, clock, observers } = this;
     const { header } = batch;
-    const { hooks } = this.taps;
     this.count();
     clock.seconds = header[Header.seconds];
     clock.milliseconds = header[Header.milliseconds];
@@ -117,8 +122,17 @@ export class Forwarder {
     if (((clock.milliseconds - this.tickedAt) | 0) >>> 0 >= TICK_MILLISECONDS) {
       this.tickedAt = clock.milliseconds;
       this.status[Status.heartbeat]++;
-      hooks.tick.call(clock);
+      this.taps.hooks.tick.call(clock);
     }
+    this.runStages();
+    if (observers.active) observers.notify(Moment.departure, 0, batch.size);
+    if (this.selfTest.suspect !== 0) observers.without(this.examine);
+    batch.end();
+  }
+
+  runStages(): void {
+    const { batch } = this;
+    const { hooks } = this.taps;
     if (batch.size > 0) {
       hooks.rx.call(batch);
       hooks.classify.call(batch);
@@ -130,8 +144,11 @@ export class Forwarder {
       hooks.tx.call(batch);
       batch.rejoin();
     }
-    if (observers.active) observers.notify(Moment.departure, 0, batch.size);
-    batch.end();
+  }
+
+  /** The plugin whose tap is running. */
+  get runningPlugin(): string | undefined {
+    return this.taps.registered[this.status[Status.tap] - 1]?.plugin;
   }
 
   /** Takes a message from the controller, between batches. */
@@ -175,6 +192,8 @@ export class Forwarder {
     return refusal;
   }
 
+  private readonly examine = (): void => this.selfTest.examine();
+
   private readonly guard: Guard = (tap, number, fn) => {
     const { batch, status, observers } = this;
     const needsPackets = PACKET_HOOKS.some((hook) => hook === tap.hook);
@@ -187,6 +206,7 @@ export class Forwarder {
       try {
         callee[0](argument);
       } catch (error) {
+        if (needsPackets && this.setup.testsItself) this.selfTest.blame(number);
         if (needsPackets) batch.dropAll(this.pluginError);
         // A plugin that missed a generation would go on reading memory that is about to be reused.
         if (tap.hook === 'generation') this.refusal ??= pluginFault(tap.plugin, error).message;
@@ -216,7 +236,10 @@ export class Forwarder {
     try {
       const definition = this.setup.definitions.get(name);
       if (!definition) throw new UserError('the config gave other plugins when a packet thread ran it again');
-      const result: unknown = definition.forward?.(this.pipelineFor(name), options, shared);
+      const pipeline = this.pipelineFor(name);
+      const result: unknown = runAs(pluginAuthor(name), () =>
+        definition.forward?.(pipeline, options, shared),
+      );
       if (result instanceof Promise) {
         result.catch(() => {});
         throw new UserError('forward() is async. Make it synchronous, and do slow work in control()');

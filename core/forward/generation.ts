@@ -56,6 +56,7 @@ export interface GenerationData {
   /** By VIP id: where its set starts, times 32, plus the log of its size. */
   readonly setOfVip: Int32Array;
   readonly routes: Int32Array;
+  readonly testFrames: readonly Uint8Array[];
   readonly values: ReadonlyMap<string, unknown>;
 }
 
@@ -71,6 +72,7 @@ export class ActiveGeneration implements Generation {
   readonly leastMtu: number;
   readonly templates: Int32Array;
   readonly routes: Int32Array;
+  readonly testFrames: readonly Uint8Array[];
   private readonly identities: Int32Array;
   private readonly memberSets: Int32Array;
   private readonly setOfVip: Int32Array;
@@ -83,6 +85,7 @@ export class ActiveGeneration implements Generation {
     this.leastMtu = data.leastMtu;
     this.templates = data.templates;
     this.routes = data.routes;
+    this.testFrames = data.testFrames;
     this.identities = data.identities;
     this.memberSets = data.memberSets;
     this.setOfVip = data.setOfVip;
@@ -136,6 +139,7 @@ export function emptyGeneration(): ActiveGeneration {
     memberSets: none,
     setOfVip: none,
     routes: none,
+    testFrames: [],
     values: new Map(),
   });
 }

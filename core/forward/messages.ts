@@ -35,4 +35,5 @@ export type FromThread =
   /** With `refusal`, a tap threw, and the thread is back on the generation before. */
   | { readonly type: 'switched'; readonly refusal: string | undefined }
   | { readonly type: 'plugin'; readonly plugin: string; readonly message: unknown }
+  | { readonly type: 'ended'; readonly cause: string }
   | { readonly type: 'log'; readonly level: LogLevel; readonly message: string; readonly fields?: LogFields };

@@ -25,8 +25,19 @@ export class Observers {
     }
   }
 
+  /** Runs an action that no observer sees. */
+  without(action: () => void): void {
+    this.active = false;
+    action();
+    this.update();
+  }
+
   private turn(entry: { on: boolean }, on: boolean): void {
     entry.on = on;
+    this.update();
+  }
+
+  private update(): void {
     this.active = false;
     for (let o = 0; o < this.all.length; o++) this.active ||= this.all[o].on;
   }

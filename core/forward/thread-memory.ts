@@ -9,6 +9,8 @@ export enum Status {
   heartbeat = 16,
   /** The tap that is running, counted from 1, or 0. */
   tap = 17,
+  /** The tap that throws on every batch, or 0. */
+  brokenTap = 18,
   words = 32,
 }
 

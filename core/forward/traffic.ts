@@ -16,6 +16,7 @@ export function createTrafficCount(
   }
 
   return () => {
+    if (batch.isTest) return;
     const { size } = batch;
     // Packets of one VIP tend to come in runs, and adding each to memory would wait for the one before.
     let runVip = NONE;

@@ -44,6 +44,7 @@ function leaveCpus(cpus: readonly number[]): void {
 export class Balancer {
   /** Resolves if it can forward no more. Call `stop` then. */
   readonly failed: Promise<UserError>;
+  hasFailed = false;
   private readonly cpus: readonly number[];
   private readonly port: OpenPort;
   private readonly workers: Workers;
@@ -86,6 +87,7 @@ export class Balancer {
     });
     this.failed = new Promise((resolve) => {
       this.fail = (error) => {
+        this.hasFailed = true;
         this.stopWatching();
         resolve(error);
       };
@@ -148,7 +150,8 @@ export class Balancer {
   private look(): void {
     const threads = this.watchdog.look();
     const linkTrouble = this.port.isUp() ? undefined : 'the link is down';
-    const own = threads.state === 'alive' ? linkTrouble : threads.error.message;
+    const own =
+      threads.state === 'alive' ? (linkTrouble ?? this.watchdog.brokenTap()) : threads.error.message;
     this.control.setForwarding(own === undefined, own);
     const { trouble } = this.control;
     if (threads.state === 'hung') this.fail(threads.error);

@@ -3,11 +3,13 @@ import { type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
 import type { DpdkAddon, Queue } from '../../dpdk/addon.ts';
 import { loadAddon } from '../../linux/compile.ts';
 import { system } from '../../linux/system.ts';
-import { evaluateBundle, type HostModules } from '../config/evaluate.ts';
+import { evaluateConfig, type HostModules } from '../config/evaluate.ts';
 import { type Catalogue, findPluginDefinitions } from '../config/layers.ts';
 import { Forwarder } from '../forward/forwarder.ts';
-import type { PluginSetup, ToThread } from '../forward/messages.ts';
+import type { FromThread, PluginSetup, ToThread } from '../forward/messages.ts';
 import { Status, type ThreadMemory } from '../forward/thread-memory.ts';
+import { pluginAuthor } from '../user-code.ts';
+import { ThreadFaults } from './thread-faults.ts';
 
 export interface PacketThreadData {
   readonly thread: number;
@@ -49,8 +51,10 @@ export async function runPacketThread(
   host: { readonly modules: HostModules; readonly catalogue: Catalogue },
 ): Promise<void> {
   const { script, thread, memory } = data;
+  const post = (message: FromThread): void => controller.postMessage(message);
+  const faults = new ThreadFaults(post, thread);
   const config =
-    script.bundle === undefined ? undefined : await evaluateBundle(script.bundle, script.path, host.modules);
+    script.bundle === undefined ? undefined : await evaluateConfig(script.bundle, script.path, host.modules);
   const { standard, optional } = host.catalogue;
   const definitions = new Map([
     ...[...standard, ...optional].map(({ definition }) => [definition.name, definition] as const),
@@ -64,13 +68,38 @@ export async function runPacketThread(
     ...data,
     pool,
     definitions,
-    post: (message) => controller.postMessage(message),
+    testsItself: true,
+    post,
   });
   const queue = dpdk.attach(thread, forwarder.batch);
 
-  // From here the thread never returns to its event loop.
+  // The loop must not run inside a promise's job, where the jobs of a tap's own promises could not.
+  await new Promise((resolve, reject) => {
+    setImmediate(() => {
+      try {
+        resolve(serve(queue, forwarder, controller, memory, faults));
+      } catch (error) {
+        reject(error);
+      }
+    });
+  });
+}
+
+/** From here the thread does not return to its event loop until it stops. */
+function serve(
+  queue: Queue,
+  forwarder: Forwarder,
+  controller: MessagePort,
+  memory: ThreadMemory,
+  faults: ThreadFaults,
+): void {
+  faults.watchPromises(
+    () => (forwarder.runningPlugin === undefined ? undefined : pluginAuthor(forwarder.runningPlugin)),
+    () => Atomics.add(memory.status, Status.mail, 1),
+  );
   for (;;) {
     const mail = Atomics.load(memory.status, Status.mail);
+    faults.settle();
     if (!readMail(controller, forwarder)) break;
     if (forwarder.generation.number === 0) Atomics.wait(memory.status, Status.mail, mail);
     else forward(queue, forwarder, memory.status, mail);

@@ -35,6 +35,16 @@ export class Watchdog {
     return { state, error: new UserError(`packet thread ${thread} has ${state} ${this.whereIs(thread)}`) };
   }
 
+  /** Names a tap that lets no packet through. */
+  brokenTap(): string | undefined {
+    const thread = this.threads.memory.findIndex(
+      ({ status }) => Atomics.load(status, Status.brokenTap) !== 0,
+    );
+    return thread < 0
+      ? undefined
+      : `every batch ends with an error ${this.whereIs(thread, Status.brokenTap)}`;
+  }
+
   /** In place of `look` until the first generation serves. A thread that only waits for that is not hung. */
   lookAtStart(): UserError | undefined {
     const { memory, descriptions } = this.threads;
@@ -49,8 +59,8 @@ export class Watchdog {
     return undefined;
   }
 
-  private whereIs(thread: number): string {
-    const number = Atomics.load(this.threads.memory[thread].status, Status.tap);
+  private whereIs(thread: number, word = Status.tap): string {
+    const number = Atomics.load(this.threads.memory[thread].status, word);
     const tap = this.threads.descriptions[thread]?.taps[number - 1];
     return tap ? `in the ${tap.hook} tap of the plugin "${tap.plugin}"` : 'outside any plugin';
   }

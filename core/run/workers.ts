@@ -34,8 +34,11 @@ export class Workers {
     const entry = join(packageRoot, 'dist', 'packet-thread.cjs');
     this.workers = threads.memory.map((_, thread) => new Worker(entry, { workerData: dataFor(thread) }));
     this.exits = this.workers.map((worker, thread) => {
-      let cause = 'it called process.exit';
-      worker.on('message', (message: FromThread) => threads.receive(thread, message));
+      let cause = 'it gave no reason';
+      worker.on('message', (message: FromThread) => {
+        if (message.type === 'ended') ({ cause } = message);
+        else threads.receive(thread, message);
+      });
       worker.on('error', (error) => {
         cause = messageOf(error);
       });

@@ -36,7 +36,7 @@ export function writeClusterConfig(data: object, { drainTime = '300ms', conntrac
       },
       forward(pipeline) {
         pipeline.onMessage((fault) => {
-          if (fault === 'die') process.exit(0);
+          if (fault === 'die') process.reallyExit(0);
           for (;;);
         });
       },
