@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { packageRoot } from '../core/package-root.ts';
 import { scratchFolder } from '../testing/scratch.ts';
+import { brokenLinksOf } from './support/links.ts';
 import { blocksOf } from './support/markdown.ts';
 import { copyCheckout, node24, shell } from './support/package.ts';
 
@@ -72,6 +73,17 @@ test('the tarball holds the types, the schema and every C source, and no tests',
   expect(files.filter((file) => /\.test\.|^(test|bench|fuzz)\/|fixtures|test-support/.test(file))).toEqual(
     [],
   );
+});
+
+test('every relative link in the packed docs leads to something in the package', async () => {
+  const files = await shell('tar -xvzf "$1" --exclude=node_modules', scratch, { args: [tarball] });
+  const packedPages = files.match(/(?<=^package\/).*\.md$/gm);
+  expect(packedPages).toEqual(expect.arrayContaining(['README.md', 'docs/deployment.md', 'linux/README.md']));
+  const broken = packedPages.flatMap((page) =>
+    brokenLinksOf(join(scratch, 'package'), page).map((link) => ({ page, ...link })),
+  );
+  // The notes for contributors name sources, which only a checkout has.
+  expect(broken.filter(({ path }) => !/^(fuzz|lab|test)\//.test(path))).toEqual([]);
 });
 
 test("in a checkout, npm's own install does not build", async () => {
