@@ -1,5 +1,6 @@
 // Values as people type them, and files as editors save them, mean what the clean ones do.
-import { writeFileSync } from 'node:fs';
+import { appendFileSync, writeFileSync } from 'node:fs';
+import { setTimeout } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { resolveSource } from '../cli/load.ts';
 import { prepare } from '../core/control/prepare.ts';
@@ -8,8 +9,9 @@ import { readToken } from '../plugins/admin/options.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { checkTypes } from '../plugins/index.ts';
 import { readKey } from '../plugins/tracer/options.ts';
-import { scratch } from './support/command.ts';
-import { A, configWith } from './support/scenario.ts';
+import { scratch, startRun } from './support/command.ts';
+import { adminUrl, call, offlineMachine } from './support/http.ts';
+import { A, B, backendsOf, CLIENT, configWith, range, segment, startRig, V } from './support/scenario.ts';
 
 const peer = { address: '2001:db8::a', asn: 65000, port: 179 };
 const options = {
@@ -103,16 +105,17 @@ function mistype(value) {
   return ` ${/[A-Z]/.test(value) ? value : `${value}`.toUpperCase()}\u00a0`;
 }
 
+const meaningOf = (data) => {
+  const { control } = prepare(() => resolveSource({ file: 'c', data }, undefined), {
+    log: logTo(() => {}),
+  });
+  const { config } = control;
+  // A check's own keys are read by its type.
+  const checks = control.services.get(checkTypes.name).read(config, {});
+  return { ...config, pools: checks };
+};
+
 test("every key and every plugin's options read the same in capitals, in quotes and between spaces", () => {
-  const meaningOf = (data) => {
-    const { control } = prepare(() => resolveSource({ file: 'c', data }, undefined), {
-      log: logTo(() => {}),
-    });
-    const { config } = control;
-    // A check's own keys are read by its type.
-    const checks = control.services.get(checkTypes.name).read(config, {});
-    return { ...config, pools: checks };
-  };
   const withOptions = [...catalogue.standard, ...catalogue.optional].filter(
     ({ definition }) => Object.keys(definition.options.shape).length > 0,
   );
@@ -158,4 +161,71 @@ test('flags are read as a config is', async () => {
   ]);
   expect([explained.stdout, table.stdout]).toEqual(Array(2).fill(expect.stringContaining(A)));
   for (const { stderr } of refused) expect(stderr).toContain('has a leading zero');
+});
+
+test('every IPv4 address and prefix in a config reads the same in its IPv6 form', () => {
+  const plain = {
+    ...configWith([A, { address: B, weight: 2 }], { vip: { fallback: '192.0.2.99' } }),
+    prefixGroups: { edge: { prefixes: ['198.18.0.0/16'] } },
+    plugins: Object.entries({
+      bgp: { ...options.bgp, peers: [{ address: '192.0.2.1', asn: 65000, nextHop: '192.0.2.11' }] },
+      fragments: { peers: ['192.0.2.11'] },
+      tunnels: { accept: ['192.0.2.0/24'] },
+    }).map(([use, options]) => ({ use, options })),
+  };
+  const mapped = JSON.stringify(plain).replace(
+    /"(\d+\.\d+\.\d+\.\d+)(?:\/(\d+))?"/g,
+    (_, address, length) => `"::ffff:${address}${length ? `/${96 + Number(length)}` : ''}"`,
+  );
+  expect(mapped).toContain('"::ffff:198.18.0.0/112"');
+  expect(meaningOf(JSON.parse(mapped))).toEqual(meaningOf(plain));
+});
+
+test('a backend in IPv6 form is tunnelled over IPv4, gets the same flows, and counts once', async () => {
+  const frames = range(100).map((port) => segment(port));
+  const [plain, ...others] = await Promise.all(
+    [
+      [A, B],
+      [`::ffff:${A}`, B],
+      [`::ffff:${A}`, A, B],
+    ].map(async (backends) => backendsOf((await startRig(configWith(backends))).send(frames))),
+  );
+  expect(new Set(plain)).toEqual(new Set([A, B]));
+  expect(others).toEqual([plain, plain]);
+});
+
+test('flags and the admin API take an IPv4 address in IPv6 form', async () => {
+  const plugins = [{ use: 'admin', options: { listen: '[::ffff:127.0.0.1]:0', token: 'T0ken' } }];
+  const { path, maglev } = scratch({ 'c.json': configWith([A, B], { ...offlineMachine(), plugins }) });
+  const url = await adminUrl(await startRun([path('c.json')]));
+  expect(await maglev(['drain', `::ffff:${A}`, '--admin', url, '--token', 'T0ken'])).toMatchObject({
+    status: 0,
+  });
+  const { text } = await call(`${url}/api/explain?from=::ffff:${CLIENT}&to=::ffff:${V}&port=80`);
+  expect(text).toContain(`"${B}"`);
+  expect((await call(`${url}/api/status`)).json.drained).toMatchObject([{ address: A }]);
+});
+
+test('a reload waits for the end of a half-written file, and warns of a name without quotes', async () => {
+  const start = `${Object.entries(offlineMachine())
+    .map(([key, value]) => `${key}: ${JSON.stringify(value)}`)
+    .join('\n')}
+source: 192.0.2.11
+vips: { www: { address: ${V}, port: 80, pools: [web] } }
+pools:
+  web:
+    backends:
+      - name: 1.10
+        address: 10.0.0.`;
+  const { path, write } = scratch({ 'c.yaml': `${start}1\n` });
+  const run = await startRun([path('c.yaml')]);
+  write('c.yaml', `${start}10`);
+  run.child.kill('SIGHUP');
+  // This is the writer's pause.
+  await setTimeout(300);
+  appendFileSync(path('c.yaml'), '4\n');
+  await run.logged(/^reloaded$/);
+  const { backends } = (await call(`${await adminUrl(run)}/api/status`)).json;
+  expect(backends).toMatchObject([{ name: '1.1', address: '10.0.0.104' }]);
+  await run.logged(/backends\[0\]\.name: .*Quote it: "1\.1" changes nothing, and "1\.10"/, 2);
 });
