@@ -3,13 +3,16 @@ import { defineKey, Flag, NONE, type Pipeline, Stage } from '../../core/index.ts
 import { type Matcher, matcherOf, serviceOf } from '../vip-match/index.ts';
 import { Piece, readPiece, tupleHash } from './datagram.ts';
 import { createFollower, type Limits } from './follower.ts';
+import type { PeerChoice } from './peer-watch.ts';
 import { choosePeer } from './peers.ts';
+import { createProbeStage } from './probe-stage.ts';
 
-export interface Settings {
+export interface Settings extends Omit<PeerChoice, 'live'> {
   /** By VIP id: 1 if it takes fragments. Empty if none does. */
   readonly wanted: Int32Array;
   /** By VIP id: 1 if there is such a VIP. */
   readonly present: Int32Array;
+  /** Those that are alive. */
   readonly peers: Int32Array;
   /** Threads below this one gather no datagrams. */
   readonly firstThread: number;
@@ -28,6 +31,9 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
   const { family, protocol, destination, destinationPort, flags, vip, backend } = batch;
   const follower = createFollower(pipeline, limits);
   const redirected = pipeline.counter('redirected', 'Fragments redirected to another balancer');
+  const probes = createProbeStage(pipeline);
+  const peersUp = pipeline.gauge('peers-up', 'Other balancers that get their share of fragments');
+  const peersDown = pipeline.gauge('peers-down', 'Other balancers whose share goes to the rest');
   const ringFull = pipeline.dropReason('fragment-ring-full', "The ring to its datagram's thread was full");
 
   // Any tap may drop a first fragment on its way through `select`, so each leaves a note here before.
@@ -43,6 +49,9 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
     current = generation.get(settings) as Settings;
     matcher = matcherOf(generation);
     follower.keepVips(current.present);
+    if (thread > 0) return;
+    peersUp.set(current.counts.up);
+    peersDown.set(current.counts.down);
   });
 
   function hasWork(): boolean {
@@ -113,11 +122,12 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
   function admit(): void {
     if (!hasWork()) return;
     closeNotes();
+    const { probing } = current;
     const { size } = batch;
     for (let i = 0; i < size; i++) {
       place[i] = 0;
       if ((flags[i] & Flag.fragment) === 0 || vip[i] !== NONE || backend[i] !== NONE) continue;
-      if (!isAdmitted(i)) continue;
+      if (!isAdmitted(i) || (probing !== undefined && probes.take(i, probing))) continue;
       if (redirect(i)) {
         flags[i] &= ~Flag.unmatched;
         continue;
@@ -153,5 +163,6 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
     // `follow` does not run in a pass that has lost all its packets.
     closeNotes();
     follower.tick(current.timeout);
+    if (thread === 0 && current.probing !== undefined) probes.send(current.probing.board);
   });
 }

@@ -15,7 +15,8 @@ import {
 import { steeringWorkers } from '../steering/index.ts';
 import { tunnelSources } from '../tunnels/index.ts';
 import { gather, settings } from './gather.ts';
-import { buildPeers, includesAddress } from './peers.ts';
+import { PeerWatch } from './peer-watch.ts';
+import { buildPeers, includesAddress, MOST_PEERS } from './peers.ts';
 
 declare module '../../core/config/define.ts' {
   interface VipKeys {
@@ -24,8 +25,6 @@ declare module '../../core/config/define.ts' {
   }
 }
 
-/** Each is scored for each fragment. */
-const MOST_PEERS = 256;
 /** Half of what the core holds for all the plugins of a thread. */
 const MOST_HELD = 2048;
 
@@ -87,6 +86,7 @@ function checkSources({ sources }: Build, peers: readonly Address[], log: Log): 
 function control(controller: Controller<Options>, running: Options): void {
   const peersIn = (config: Config): readonly Address[] =>
     isUsed(config) ? controller.optionsIn(config).peers : [];
+  const watch = new PeerWatch(controller);
   let checked: Config | undefined;
 
   controller.hooks.check.tap('fragments', (config, report) => check(controller, running, config, report));
@@ -107,10 +107,17 @@ function control(controller: Controller<Options>, running: Options): void {
     for (const { id } of vips) wanted[id] = 1;
     const present = build.allocate(build.vipLimit);
     for (const { id } of build.vips) present[id] = 1;
+    const { live, counts, probing } = watch.choose(
+      build,
+      peers,
+      vips.map((vip) => vip.config),
+    );
     build.set(settings, {
       wanted,
       present,
-      peers: buildPeers(build, peers),
+      peers: buildPeers(build, live),
+      counts,
+      probing,
       firstThread: controller.find(steeringWorkers)?.first ?? 0,
       timeout: controller.optionsIn(config).timeout,
     });

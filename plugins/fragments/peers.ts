@@ -2,6 +2,9 @@
 import { type Address, type Build, hashBytes, NONE } from '../../core/index.ts';
 import { avalanche } from './datagram.ts';
 
+/** Each is scored for each fragment. */
+export const MOST_PEERS = 256;
+
 /** Words of a peer. */
 enum Peer {
   hash = 0,
@@ -25,12 +28,16 @@ export function buildPeers(build: Build, peers: readonly Address[]): Int32Array 
   return table;
 }
 
+export function scoreOf(tupleHash: number, peerHash: number): number {
+  return avalanche(tupleHash ^ peerHash) >>> 1;
+}
+
 /** The backend id of the peer with the highest score for a 3-tuple, or `NONE` if that is this machine. */
 export function choosePeer(table: Int32Array, tupleHash: number): number {
   let chosen = NONE;
   let best = -1;
   for (let p = 0; p < table.length; p += Peer.words) {
-    const score = avalanche(tupleHash ^ table[p + Peer.hash]) >>> 1;
+    const score = scoreOf(tupleHash, table[p + Peer.hash]);
     if (score <= best) continue;
     best = score;
     chosen = table[p + Peer.backend];
