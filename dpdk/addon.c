@@ -1,14 +1,23 @@
 // The functions that JavaScript calls. dpdk/addon.ts has their types.
 #include <rte_ethdev.h>
+#include <rte_version.h>
 #include <stdlib.h>
 
+#include "device-monitor.h"
 #include "queue.h"
 #include "xdp-addon.h"
 
-#define MAX_EAL_ARGUMENTS 32
+#define MAX_EAL_ARGUMENTS 96
+#define DEFAULT_RING 1024
 
 static void set_int(napi_env env, napi_value object, const char *name, int64_t number) {
   napi_set_named_property(env, object, name, make_int(env, number));
+}
+
+static void set_bool(napi_env env, napi_value object, const char *name, bool truth) {
+  napi_value value = NULL;
+  napi_get_boolean(env, truth, &value);
+  napi_set_named_property(env, object, name, value);
 }
 
 static napi_value outcome(napi_env env, struct failure failure) {
@@ -20,7 +29,7 @@ static bool port_is_open(napi_env env) { return port.open || reject(env, "The po
 static napi_value start(napi_env env, napi_callback_info info) {
   ARGUMENTS(1);
   // DPDK keeps pointers into its arguments.
-  static char texts[MAX_EAL_ARGUMENTS][128], *arguments[MAX_EAL_ARGUMENTS];
+  static char texts[MAX_EAL_ARGUMENTS][1280], *arguments[MAX_EAL_ARGUMENTS];
   uint32_t count = 0;
   napi_get_array_length(env, argv[0], &count);
   if (count == 0 || count >= MAX_EAL_ARGUMENTS) return reject(env, "Expected a short list of arguments"), NULL;
@@ -50,14 +59,24 @@ static bool read_vdevs(napi_env env, napi_value list, struct port_options *optio
   return true;
 }
 
+// A setting that is left out keeps the value that it has.
+static bool read_setting(napi_env env, napi_value options, const char *name, uint32_t *setting) {
+  napi_value value = property(env, options, name);
+  if (is_undefined(env, value)) return true;
+  return read_uint(env, value, setting) && (*setting <= UINT16_MAX || reject(env, "An option is out of range"));
+}
+
 static napi_value open_port(napi_env env, napi_callback_info info) {
   ARGUMENTS(1);
-  struct port_options options;
+  struct port_options options = {.device = {.rx_ring = DEFAULT_RING, .tx_ring = DEFAULT_RING}};
   uint32_t frame_bytes;
   if (!read_string(env, property(env, argv[0], "interface"), options.interface, sizeof options.interface) ||
       !read_vdevs(env, property(env, argv[0], "vdevs"), &options) ||
       !read_uint(env, property(env, argv[0], "driver"), &options.driver) ||
-      !read_uint(env, property(env, argv[0], "mtu"), &options.mtu) ||
+      !read_setting(env, argv[0], "mtu", &options.device.mtu) ||
+      !read_setting(env, argv[0], "rxRing", &options.device.rx_ring) ||
+      !read_setting(env, argv[0], "txRing", &options.device.tx_ring) ||
+      !read_setting(env, argv[0], "vlan", &options.device.vlan) ||
       !read_uint(env, property(env, argv[0], "threads"), &options.threads) ||
       !read_uint(env, property(env, argv[0], "queues"), &options.queues) ||
       !read_uint(env, property(env, argv[0], "buffers"), &options.buffers) ||
@@ -98,29 +117,23 @@ static napi_value close_port(napi_env env, napi_callback_info info) {
 static napi_value read_device(napi_env env, napi_callback_info info) {
   (void)info;
   if (!port_is_open(env)) return NULL;
-  struct rte_eth_stats stats = {0};
-  struct rte_eth_link link = {.link_status = RTE_ETH_LINK_UP};
-  struct rte_ether_addr mac = {0};
-  uint16_t mtu = RTE_ETHER_MTU;
+  struct device_state state = {.up = true, .mtu = RTE_ETHER_MTU};
   if (port.driver == DRIVER_XDP) {
-    stats.imissed = xdp_missed();
+    state.missed = xdp_missed();
   } else if (port.driver == DRIVER_PACKET) {
-    for (unsigned queue = 0; queue < port.queues; queue++) stats.imissed += packet_socket_missed(&port.sockets[queue]);
+    for (unsigned queue = 0; queue < port.queues; queue++) state.missed += packet_socket_missed(&port.sockets[queue]);
   } else {
-    rte_eth_stats_get(port.device, &stats);
-    rte_eth_macaddr_get(port.device, &mac);
-    rte_eth_dev_get_mtu(port.device, &mtu);
-    if (rte_eth_link_get_nowait(port.device, &link) < 0) link.link_status = RTE_ETH_LINK_UP;
+    state = monitor_read();
   }
   napi_value result = NULL, value = NULL;
   napi_create_object(env, &result);
-  napi_create_buffer_copy(env, sizeof mac.addr_bytes, mac.addr_bytes, NULL, &value);
+  napi_create_buffer_copy(env, sizeof state.mac.addr_bytes, state.mac.addr_bytes, NULL, &value);
   napi_set_named_property(env, result, "mac", value);
-  napi_get_boolean(env, link.link_status == RTE_ETH_LINK_UP, &value);
-  napi_set_named_property(env, result, "up", value);
-  set_int(env, result, "mtu", mtu);
-  set_int(env, result, "missed", stats.imissed);
-  set_int(env, result, "errors", stats.ierrors + stats.oerrors);
+  set_bool(env, result, "up", state.up);
+  set_bool(env, result, "resetting", state.resetting);
+  set_int(env, result, "mtu", state.mtu);
+  set_int(env, result, "missed", state.missed);
+  set_int(env, result, "errors", state.errors);
   napi_value busy = NULL;
   napi_create_array(env, &busy);
   for (unsigned thread = 0; thread < port.threads; thread++) {
@@ -230,5 +243,7 @@ NAPI_MODULE_INIT() {
   };
   napi_define_properties(env, exports, COUNT_OF(functions), functions);
   define_xdp_functions(env, exports);
+  set_int(env, exports, "release", 100 * RTE_VER_YEAR + RTE_VER_MONTH);
+  napi_set_named_property(env, exports, "driverFolder", make_string(env, RTE_EAL_PMD_PATH));
   return exports;
 }

@@ -1,5 +1,5 @@
 import type { Exchange, PacketPool } from '../core/forward/exchange.ts';
-import { compileNative } from '../linux/compile.ts';
+import { compileNative, loadAddon } from '../linux/compile.ts';
 
 /** dpdk/port.h has the same numbers. */
 export enum Driver {
@@ -17,6 +17,11 @@ export interface PortOptions {
   readonly vdevs: readonly string[];
   /** 0 leaves the device's own. */
   readonly mtu: number;
+  /** Descriptors of each queue of a device. 1,024 by default. */
+  readonly rxRing?: number;
+  readonly txRing?: number;
+  /** The 802.1Q VLAN that a device must receive. */
+  readonly vlan?: number;
   readonly threads: number;
   /** The first threads have a queue each. The others send through them. */
   readonly queues: number;
@@ -30,6 +35,8 @@ export interface Device {
   readonly mac: Uint8Array;
   readonly mtu: number;
   readonly up: boolean;
+  /** The device is down for a reset. */
+  readonly resetting: boolean;
   /** Frames lost because no thread took them in time. */
   readonly missed: number;
   readonly errors: number;
@@ -71,6 +78,10 @@ export interface XdpCalls {
 
 /** A failure throws an error whose `code` names the errno. */
 export interface DpdkAddon extends XdpCalls {
+  /** Of the DPDK that it was compiled for: 2211 is 22.11. */
+  readonly release: number;
+  /** DPDK loads every driver that is here. */
+  readonly driverFolder: string;
   start(ealArguments: readonly string[]): void;
   /** The last lines that DPDK logged. */
   recentLog(): string;
@@ -79,6 +90,7 @@ export interface DpdkAddon extends XdpCalls {
   useTap(fd: number, tags: Uint8Array): void;
   /** Call it once the threads have stopped. `stranded` packets were still between two of them. */
   closePort(): { readonly stranded: number; readonly buffersInUse: number };
+  /** It never waits: of a DPDK device, it gives what another thread last read. */
   readDevice(): Device;
   /** Ends a packet thread's sleep. */
   wake(thread: number): void;
@@ -95,6 +107,8 @@ export function compileDpdkAddon(): string {
     sources: [
       'addon.c',
       'checksum.c',
+      'device.c',
+      'device-monitor.c',
       'eal.c',
       'packet-socket.c',
       'port.c',
@@ -106,4 +120,9 @@ export function compileDpdkAddon(): string {
     kind: 'addon',
     pkgConfig: 'libdpdk',
   });
+}
+
+export function loadDpdkAddon(): { readonly dpdk: DpdkAddon; readonly addonPath: string } {
+  const addonPath = compileDpdkAddon();
+  return { addonPath, dpdk: loadAddon<DpdkAddon>(addonPath) };
 }

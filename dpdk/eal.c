@@ -25,6 +25,13 @@ static ssize_t keep_log(void *cookie, const char *text, size_t length) {
 
 const char *eal_log(void) { return log_text; }
 
+static bool is_starting;
+
+// Newer DPDK ends the process over an argument that it does not know.
+static void explain_exit(void) {
+  if (is_starting) fputs("DPDK refused its arguments. Check port.ealArgs.\n", stderr);
+}
+
 struct failure eal_start(int argc, char **argv) {
   FILE *log = fopencookie(NULL, "w", (cookie_io_functions_t){.write = keep_log});
   if (log) rte_openlog_stream(log);
@@ -36,12 +43,19 @@ struct failure eal_start(int argc, char **argv) {
   // rte_eal_init pins its caller, and new threads would inherit that.
   cpu_set_t allowed;
   pthread_getaffinity_np(pthread_self(), sizeof allowed, &allowed);
+  // Older DPDK answers such an argument with pages of help, which must not mix with a command's output.
+  FILE *output = stdout, *nowhere = fopencookie(NULL, "w", (cookie_io_functions_t){0});
+  if (nowhere) stdout = nowhere;
+  atexit(explain_exit);
+  is_starting = true;
   int result = rte_eal_init(argc, argv);
   int error = rte_errno;
+  is_starting = false;
+  stdout = output;
   pthread_setaffinity_np(pthread_self(), sizeof allowed, &allowed);
 
   if (!named_folder) unsetenv("RUNTIME_DIRECTORY");
   if (result < 0) return (struct failure){"start DPDK", error};
   log_text[0] = '\0';
-  return (struct failure){0};
+  return NO_FAILURE;
 }

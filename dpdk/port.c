@@ -1,14 +1,15 @@
 #include "port.h"
 
 #include <errno.h>
-#include <rte_dev.h>
 #include <rte_errno.h>
-#include <rte_ethdev.h>
 #include <rte_malloc.h>
 #include <rte_ring_elem.h>
 #include <stdio.h>
 #include <sys/eventfd.h>
 #include <time.h>
+
+#include "device-monitor.h"
+#include "device.h"
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/asan_interface.h>
@@ -16,12 +17,9 @@
 #define ASAN_POISON_MEMORY_REGION(start, bytes)
 #endif
 
-#define DESCRIPTORS 1024
 #define POOL_CACHE 512
 
 struct port port = {.tap.fd = -1};
-
-static const struct failure success;
 
 uint64_t monotonic_nanoseconds(void) {
   struct timespec now;
@@ -61,6 +59,9 @@ static bool add_separate_buffers(unsigned count) {
   // The pages are taken now, and not under load.
   memset(port.memory, 0, port.memory_bytes);
   rte_mempool_obj_iter(port.pool, point_at_buffer, NULL);
+  // From DPDK 25.11, an allocation takes its headroom from this size, and no longer from the mbuf's own.
+  struct rte_pktmbuf_pool_private *sizes = rte_mempool_get_priv(port.pool);
+  sizes->mbuf_data_room_size = port.buffer_bytes;
   return true;
 }
 
@@ -83,7 +84,7 @@ static struct failure create_pool(const struct port_options *options, int node) 
     port.memory = ends[0];
     port.memory_bytes = ends[1] - ends[0];
   }
-  return port.memory_bytes > INT32_MAX ? (struct failure){step, ERANGE} : success;
+  return port.memory_bytes > INT32_MAX ? (struct failure){step, ERANGE} : NO_FAILURE;
 }
 
 static struct rte_ring *create_ring(const char *kind, unsigned from, unsigned to, unsigned element_bytes) {
@@ -110,59 +111,12 @@ static struct failure connect_threads(void) {
     port.output[from] = create_ring("output", from, from % port.queues, sizeof(void *));
     if (!port.output[from]) return no_memory;
   }
-  return success;
-}
-
-static struct failure find_device(const struct port_options *options) {
-  for (unsigned i = 0; i < options->vdev_count; i++) {
-    int result = rte_dev_probe(options->vdevs[i]);
-    if (result < 0) return (struct failure){"create the device", -result};
-  }
-  // A device that is made of others, such as a bond, comes after them.
-  port.device = RTE_MAX_ETHPORTS;
-  uint16_t id;
-  RTE_ETH_FOREACH_DEV(id) port.device = id;
-  return port.device == RTE_MAX_ETHPORTS ? (struct failure){"find the device", ENODEV} : success;
-}
-
-// The NUMA node of the first device, which for a bond is a member. A virtual device has none.
-static int device_node(void) {
-  return port.driver == DRIVER_DEVICE && rte_eal_has_pci() ? rte_eth_dev_socket_id(rte_eth_find_next(0)) : SOCKET_ID_ANY;
-}
-
-static struct failure start_device(uint32_t mtu) {
-  struct rte_eth_dev_info info;
-  int result = rte_eth_dev_info_get(port.device, &info);
-  if (result < 0) return (struct failure){"find the device", -result};
-  port.is_bond = strcmp(info.driver_name, "net_bonding") == 0;
-  if (mtu > info.max_mtu) return (struct failure){"set the MTU", ERANGE};
-  if (port.queues > info.max_rx_queues || port.queues > info.max_tx_queues) {
-    return (struct failure){"get a queue for each thread", ERANGE};
-  }
-
-  struct rte_eth_conf settings = {.rxmode.mtu = mtu};
-  uint64_t spread_by = info.flow_type_rss_offloads & (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP);
-  if (port.queues > 1 && spread_by) {
-    settings.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
-    settings.rx_adv_conf.rss_conf.rss_hf = spread_by;
-  }
-  result = rte_eth_dev_configure(port.device, port.queues, port.queues, &settings);
-  uint16_t rx_slots = DESCRIPTORS, tx_slots = DESCRIPTORS;
-  if (result == 0) result = rte_eth_dev_adjust_nb_rx_tx_desc(port.device, &rx_slots, &tx_slots);
-  for (uint16_t queue = 0; result == 0 && queue < port.queues; queue++) {
-    result = rte_eth_rx_queue_setup(port.device, queue, rx_slots, device_node(), NULL, port.pool);
-    if (result == 0) result = rte_eth_tx_queue_setup(port.device, queue, tx_slots, device_node(), NULL);
-  }
-  if (result < 0) return (struct failure){"configure the device", -result};
-  if ((result = rte_eth_dev_start(port.device)) < 0) return (struct failure){"start the device", -result};
-  // Neighbour discovery comes by multicast. A device that has no such filter lets it through anyway.
-  rte_eth_allmulticast_enable(port.device);
-  return success;
+  return NO_FAILURE;
 }
 
 static struct failure open_sockets(const char *interface) {
   int error = packet_sockets_open(port.sockets, port.queues, interface, port.buffer_bytes - RTE_PKTMBUF_HEADROOM);
-  return error ? (struct failure){"open a packet socket", error} : success;
+  return error ? (struct failure){"open a packet socket", error} : NO_FAILURE;
 }
 
 struct failure port_open(const struct port_options *options) {
@@ -172,10 +126,10 @@ struct failure port_open(const struct port_options *options) {
   port.driver = options->driver;
   port.opened_at = monotonic_nanoseconds();
 
-  struct failure failure = port.driver == DRIVER_DEVICE ? find_device(options) : success;
+  struct failure failure = port.driver == DRIVER_DEVICE ? device_find(options) : NO_FAILURE;
   if (!failure.step) failure = create_pool(options, device_node());
   if (!failure.step) failure = connect_threads();
-  if (!failure.step && port.driver == DRIVER_DEVICE) failure = start_device(options->mtu);
+  if (!failure.step && port.driver == DRIVER_DEVICE) failure = monitor_start(&options->device);
   if (!failure.step && port.driver == DRIVER_PACKET) failure = open_sockets(options->interface);
   port.open = !failure.step;
   return failure;
@@ -190,13 +144,7 @@ void port_close(void) {
   } else if (port.driver == DRIVER_PACKET) {
     for (unsigned queue = 0; queue < port.queues; queue++) packet_socket_close(&port.sockets[queue]);
   } else {
-    rte_eth_dev_stop(port.device);
-    rte_eth_dev_close(port.device);
-    // The members of a bond still hold buffers.
-    uint16_t id;
-    RTE_ETH_FOREACH_DEV(id) {
-      rte_eth_dev_stop(id);
-      rte_eth_dev_close(id);
-    }
+    monitor_stop();
+    device_close();
   }
 }

@@ -28,11 +28,22 @@ struct sleeper {
 // Written once a batch, so it has a cache line to itself.
 struct load {
   uint64_t busy_nanoseconds;
+  // The last `port.pause` that the thread has seen.
+  uint32_t pause;
 } __rte_cache_aligned;
 
 // A packet on its way to another thread.
 struct handed_packet {
   int32_t buffer, offset, length, flags;
+};
+
+struct device_settings {
+  // 0 leaves the device's own.
+  uint32_t mtu;
+  // Descriptors of each queue. The driver may round them.
+  uint32_t rx_ring, tx_ring;
+  // The id of the 802.1Q VLAN that the port is in, or 0.
+  uint32_t vlan;
 };
 
 struct port_options {
@@ -41,8 +52,7 @@ struct port_options {
   // Made in this order, after the PCI devices that DPDK found at its start. The last device of all is the port.
   char vdevs[MAX_VDEVS][1024];
   uint32_t vdev_count;
-  // 0 leaves the device's own.
-  uint32_t mtu;
+  struct device_settings device;
   uint32_t threads, queues, buffers, buffer_bytes;
 };
 
@@ -60,6 +70,8 @@ struct port {
   enum driver driver;
   uint16_t device;
   bool is_bond;
+  // While the device is being reset, the number of that pause, and otherwise 0. Threads then keep out of its queues.
+  uint32_t pause, pauses;
   struct tap tap;
   struct packet_socket sockets[MAX_THREADS];
 
@@ -79,6 +91,7 @@ struct failure {
   const char *step;
   int error;
 };
+#define NO_FAILURE ((struct failure){0})
 
 struct failure eal_start(int argc, char **argv);
 // The last lines that DPDK logged.

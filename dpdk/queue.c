@@ -72,7 +72,9 @@ static void refuse(struct queue *q, struct rte_mbuf **packets, unsigned count) {
 
 static void transmit(struct queue *q, struct rte_mbuf **packets, unsigned count) {
   unsigned sent = 0;
-  if (port.driver == DRIVER_DEVICE) {
+  if (unlikely(q->paused)) {
+    refuse(q, packets, count);
+  } else if (port.driver == DRIVER_DEVICE) {
     for (int attempt = 0; sent < count && attempt < SEND_ATTEMPTS; attempt++) {
       sent += rte_eth_tx_burst(port.device, q->thread, packets + sent, count - sent);
     }
@@ -149,7 +151,8 @@ static void send_for_kernel(struct queue *q, uint64_t now) {
   q->tap_read_at = now;
   if (count) q->busy_at = now;
   // A bond sends its LACP frames from inside this call.
-  unsigned sent = count || port.is_bond ? rte_eth_tx_burst(port.device, q->thread, packets, count) : 0;
+  bool sends = (count || port.is_bond) && !q->paused;
+  unsigned sent = sends ? rte_eth_tx_burst(port.device, q->thread, packets, count) : 0;
   rte_pktmbuf_free_bulk(packets + sent, count - sent);
 }
 
@@ -169,6 +172,11 @@ static void claim_headroom(const struct queue *q, unsigned count) {
   }
 }
 
+// A NIC may fill only part of a buffer, as e1000 does with the greatest power of two, and put the rest in another.
+static __rte_noinline bool join_pieces(struct rte_mbuf *packet) {
+  return packet->nb_segs > 1 && rte_pktmbuf_linearize(packet) == 0;
+}
+
 static unsigned receive_from_port(struct queue *q) {
   struct rte_mbuf *packets[BURST];
   unsigned count = port.driver == DRIVER_DEVICE ? rte_eth_rx_burst(port.device, q->thread, packets, BURST)
@@ -183,8 +191,8 @@ static unsigned receive_from_port(struct queue *q) {
     prefetch_to_write(frame - RTE_CACHE_LINE_SIZE);
     q->buffer[i] = buffer;
     q->offset[i] = buffer + packet->data_off;
+    q->flags[i] = unlikely(packet->pkt_len > packet->data_len) && !join_pieces(packet) ? FLAG_OVERSIZE : 0;
     q->length[i] = packet->data_len;
-    q->flags[i] = packet->pkt_len > packet->data_len ? FLAG_OVERSIZE : 0;
   }
   claim_headroom(q, count);
   return count;
@@ -252,6 +260,9 @@ void queue_exchange(struct queue *q) {
   struct exchange_header *header = q->header;
   bool was_idle = header->size == 0 && header->sent == 0 && header->to_send == 0 && header->to_hand_over == 0;
   header->received = header->sent = header->refused = header->invalid = 0;
+  uint32_t pause = __atomic_load_n(&port.pause, __ATOMIC_ACQUIRE);
+  q->paused = pause != 0;
+  if (unlikely(q->paused)) __atomic_store_n(&port.loads[q->thread].pause, pause, __ATOMIC_RELEASE);
   if (header->to_send) send_batch(q, RTE_MIN(header->to_send, (uint32_t)BATCH_CAPACITY));
   if (header->to_free) free_dropped(q, RTE_MIN(header->to_free, (uint32_t)(BATCH_CAPACITY + HOLD_CAPACITY)));
   if (header->to_hand_over) hand_over(q, RTE_MIN(header->to_hand_over, (uint32_t)BATCH_CAPACITY));
@@ -260,7 +271,7 @@ void queue_exchange(struct queue *q) {
 
   if (q->thread < port.queues) {
     mux_output(q);
-    if (!q->stopping) header->received = receive_from_port(q);
+    if (!q->stopping && !q->paused) header->received = receive_from_port(q);
   }
   header->size = header->received;
   if (port.threads > 1 && !q->stopping) {

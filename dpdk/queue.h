@@ -33,6 +33,8 @@ struct queue {
   uint64_t busy_at, exchanged_at, tap_read_at;
   bool reads_tap;
   bool stopping;
+  // The device is being reset.
+  bool paused;
 };
 
 // Returns 0 or an errno value.

@@ -26,8 +26,8 @@ void fail(const char *format, ...) {
 void start_dpdk(const char *cpu) {
   char cores[32];
   snprintf(cores, sizeof cores, "--lcores=0@%s", cpu);
-  char *arguments[] = {"bench",    cores,         "--no-huge",      "-m64",
-                       "--no-pci", "--single-file-segments", "--no-shconf", "--no-telemetry", "--log-level=*:error"};
+  char *arguments[] = {"bench",    cores,         "--no-huge",      "-m",                 "64",
+                       "--no-pci", "--no-shconf", "--no-telemetry", "--log-level=*:error"};
   // Standard output carries the replies.
   rte_openlog_stream(stderr);
   if (rte_eal_init(RTE_DIM(arguments), arguments) < 0) fail("Cannot start DPDK: %s", rte_strerror(rte_errno));
