@@ -23,21 +23,37 @@ interface Tagged {
   readonly vlan?: readonly number[];
 }
 
+interface WithEal {
+  /** For DPDK's start, after ours. */
+  readonly ealArgs?: readonly string[];
+}
+
+/** Each is unset unless the config sets it. */
+export interface DeviceTuning extends WithEal {
+  /** For the driver of each PCI device, as `key=value,key=value`. */
+  readonly deviceArgs?: string;
+  /** Descriptors of each queue. */
+  readonly rxRing?: number;
+  readonly txRing?: number;
+}
+
 export type PortConfig =
   | { readonly kind: 'lab' }
-  | (Tagged & {
-      readonly kind: 'interface';
-      readonly interface: string;
-      readonly driver?: 'af_xdp' | 'af_packet';
-    })
-  | (Tagged & { readonly kind: 'pci'; readonly pci: string; readonly tap?: TapConfig })
-  | (Tagged & {
-      readonly kind: 'vdev';
-      readonly vdev: string;
-      /** The devices that it is made of, such as the members of a bond. */
-      readonly parts?: readonly string[];
-      readonly tap?: TapConfig;
-    });
+  | (Tagged &
+      WithEal & {
+        readonly kind: 'interface';
+        readonly interface: string;
+        readonly driver?: 'af_xdp' | 'af_packet';
+      })
+  | (Tagged & DeviceTuning & { readonly kind: 'pci'; readonly pci: string; readonly tap?: TapConfig })
+  | (Tagged &
+      DeviceTuning & {
+        readonly kind: 'vdev';
+        readonly vdev: string;
+        /** The devices that it is made of, such as the members of a bond. */
+        readonly parts?: readonly string[];
+        readonly tap?: TapConfig;
+      });
 
 /** A part of the config to which plugins can add keys. Read one with `ConfigKey.of`. */
 export interface Extensible {

@@ -1,6 +1,7 @@
 // Reads `port`.
 import { z } from 'zod';
 import { parseAddress, parsePrefix } from '../address.ts';
+import { UserError } from '../errors.ts';
 import type { InterfaceAddress, KeyPath, PortConfig, Report, TapConfig } from './model.ts';
 import { type Fields, isObject, readFields } from './read.ts';
 import { hostAddress } from './shapes.ts';
@@ -10,6 +11,8 @@ import { expected } from './wording.ts';
 /** dpdk/port.h has room for these. */
 const MOST_DEVICES = 9;
 const LONGEST_DEVICE = 1023;
+/** dpdk/addon.c has room for these, beside our own. */
+const MOST_EAL_ARGUMENTS = 64;
 const PCI_ADDRESS = /^([\da-f]{4,8}:)?[\da-f]{2}:[01][\da-f]\.[0-7]$/i;
 
 function readPciAddress(text: string): string | undefined {
@@ -52,16 +55,51 @@ const tapShape = z.object({
 });
 const tap = z.union([tapShape, schemas.boolean]).optional();
 
+function isArgument(text: string): boolean {
+  return /^\P{Cc}+$/u.test(text) && Buffer.byteLength(text) <= LONGEST_DEVICE;
+}
+
+function readEalArgument(text: string): string | undefined {
+  if (/^(-[ab]|--(allow|block)\b)/.test(text)) {
+    throw new UserError(
+      "chooses devices, which the port does itself. Give a driver's arguments in deviceArgs",
+    );
+  }
+  if (/^-\S*\s/.test(text))
+    throw new UserError('holds several arguments. Give a list, with one in each item');
+  return isArgument(text) ? text : undefined;
+}
+
+const ealArgs = schemas
+  .oneOrMany(
+    scalar<string, string | number>('an argument for DPDK, such as "--iova-mode=pa"', readEalArgument),
+  )
+  .refine((list) => list.length <= MOST_EAL_ARGUMENTS, `past the limit of ${MOST_EAL_ARGUMENTS}. List fewer`)
+  .optional();
+
+const ring = schemas.integer(64, 32_768).optional();
+
+const tuningShape = {
+  ealArgs,
+  deviceArgs: scalar<string>('arguments for a DPDK driver, such as "key=1,other=2"', (text) =>
+    /^\w[^\s]*$/.test(text) && isArgument(text) ? text : undefined,
+  ).optional(),
+  rxRing: ring,
+  txRing: ring,
+};
+
 export const interfacePortShape = {
   interface: interfaceName,
   driver: schemas.oneOf(['af_xdp', 'af_packet']).optional(),
   vlan,
+  ealArgs,
 };
 
 export const pciPortShape = {
   pci: scalar<string>('a PCI address, such as "0000:3b:00.0"', readPciAddress),
   tap,
   vlan,
+  ...tuningShape,
 };
 
 export const vdevPortShape = {
@@ -81,6 +119,7 @@ export const vdevPortShape = {
     ),
   tap,
   vlan,
+  ...tuningShape,
 };
 
 export function isPciAddress(device: string): boolean {
@@ -94,31 +133,36 @@ function tapOf(written: TapConfig | boolean): { tap?: TapConfig } {
   return written === false ? {} : { tap: written === true ? tapShape.parse({}) : written };
 }
 
+/** A key that the config leaves out stays out. */
+function onlyGiven<Keys extends object>(keys: Keys): Keys {
+  return Object.fromEntries(Object.entries(keys).filter(([, value]) => value !== undefined)) as Keys;
+}
+
 function readDevice(value: Fields, path: KeyPath, report: Report): PortConfig | undefined {
   if (value.pci !== undefined) {
-    const { pci, tap, vlan } = readFields(pciPortShape, value, path, report);
-    return pci ? { kind: 'pci', pci, ...tapOf(tap ?? true), ...(vlan && { vlan }) } : undefined;
+    const { pci, tap, ...rest } = readFields(pciPortShape, value, path, report);
+    return pci ? { kind: 'pci', pci, ...tapOf(tap ?? true), ...onlyGiven(rest) } : undefined;
   }
   if (value.vdev !== undefined) {
-    const { vdev: list, tap, vlan } = readFields(vdevPortShape, value, path, report);
+    const { vdev: list, tap, ...rest } = readFields(vdevPortShape, value, path, report);
     if (!list) return undefined;
+    if (rest.deviceArgs && !list.some(isPciAddress)) {
+      report.error(
+        [...path, 'deviceArgs'],
+        "is for PCI devices, and vdev lists none. Put a virtual device's arguments after its name",
+      );
+    }
     const parts = list.length > 1 && { parts: list.slice(0, -1) };
     return {
       kind: 'vdev',
       vdev: list[list.length - 1],
       ...parts,
       ...tapOf(tap ?? false),
-      ...(vlan && { vlan }),
+      ...onlyGiven(rest),
     };
   }
-  const {
-    interface: name,
-    driver,
-    vlan,
-  } = readFields(interfacePortShape, value, path, report, ['pci', 'vdev']);
-  return name
-    ? { kind: 'interface', interface: name, ...(driver && { driver }), ...(vlan && { vlan }) }
-    : undefined;
+  const { interface: name, ...rest } = readFields(interfacePortShape, value, path, report, ['pci', 'vdev']);
+  return name ? { kind: 'interface', interface: name, ...onlyGiven(rest) } : undefined;
 }
 
 export function readPort(value: unknown, path: KeyPath, report: Report): PortConfig | undefined {
