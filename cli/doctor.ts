@@ -41,7 +41,7 @@ async function printFindings(path: string | undefined, flags: Flags): Promise<vo
 export const doctorCommand: Command = new Command('doctor')
   .summary('check this host, and say how to mend what is wrong')
   .description(
-    'Check this host as a balancer or as a backend, and print each problem with its fix. It changes no setting. Exits 1 if there is a failure; warnings do not count.',
+    'Check this host as a balancer or as a backend, and print each problem with its fix. It changes no setting, but it opens a free NIC that is bound for DPDK, to try it. Exits 1 if there is a failure; warnings do not count.',
   )
   .addArgument(configArgument())
   .addOption(shardOption())

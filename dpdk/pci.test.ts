@@ -2,7 +2,8 @@ import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { expect, test } from 'vitest';
 import { scratch } from '../test/support/command.ts';
-import { checkNic } from './pci.ts';
+import { ObstacleError } from './obstacle.ts';
+import { examineNic } from './pci.ts';
 
 const ADDRESS = '0000:3b:00.0';
 
@@ -14,29 +15,42 @@ function check({ driver = 'vfio-pci', iommu = true, pages = 64, kind = '0x020000
   const files = {
     [`${device}/class`]: kind,
     [`${device}/numa_node`]: 1,
-    ...(iommu && { [`${device}/iommu_group/type`]: 'DMA' }),
+    ...(iommu && { 'kernel/iommu_groups/none/type': 'DMA' }),
     ...(driver && { [`bus/pci/drivers/${driver}/bind`]: '' }),
     'devices/system/node/node1/cpu3/online': 1,
     [free(0)]: 1024,
     [free(1)]: pages,
+    [free(1).replace('free_', 'nr_')]: pages,
+    [`${device}/iommu/intel-iommu/cap`]: 'd2008c22260206',
   };
   for (const [name, text] of Object.entries(files)) {
     mkdirSync(dirname(path(name)), { recursive: true });
     writeFileSync(path(name), `${text}\n`);
   }
   if (driver) symlinkSync(`../../drivers/${driver}`, path(`${device}/driver`));
-  return checkNic(ADDRESS, 100, [2, 3], folder);
+  if (iommu) symlinkSync(path('kernel/iommu_groups/none'), path(`${device}/iommu_group`));
+  return examineNic(ADDRESS, 100, [2, 3], folder);
 }
 
-test.each(['vfio-pci', 'mlx5_core'])('a NIC on %s is ready, and CPUs on another node are named', (driver) => {
-  expect(check({ driver })).toEqual({ address: ADDRESS, node: 1, farCpus: [2] });
+test.each([
+  ['vfio-pci', { isShared: false, addressBits: 39 }],
+  ['mlx5_core', { isShared: true, addressBits: undefined }],
+])('a NIC on %s is ready, and CPUs on another node are named', (driver, more) => {
+  const { obstacles, ...nic } = check({ driver });
+  expect(nic).toEqual({ address: ADDRESS, node: 1, farCpus: [2], ...more });
+  // Those depend on who runs the test.
+  expect(obstacles.filter(({ check }) => check !== 'privileges')).toEqual([]);
 });
 
 test.each([
   [{ kind: '0x010802' }, /is not a NIC/],
-  [{ driver: 'ixgbe' }, /bound to ixgbe.*--bind=vfio-pci 0000:3b:00.0$/],
-  [{ driver: '', iommu: false }, /bound to no driver.*no IOMMU/],
-  [{ pages: 10 }, /100 MB of huge pages on NUMA node 1, and 20 MB are free. Add 40 .*node1/],
+  [
+    { driver: 'ixgbe' },
+    /bound to ixgbe.*echo vfio-pci > \S+driver_override && echo 0000:3b:00.0 > \S+unbind/,
+  ],
+  [{ driver: '', iommu: false }, /bound to no driver.*no IOMMU.*modprobe uio_pci_generic/],
+  [{ pages: 10 }, /100 MB of huge pages on NUMA node 1, and 20 MB are free. Reserve some: echo 50 > .*node1/],
 ])('%j is refused with its remedy', (fault, message) => {
-  expect(() => check(fault)).toThrow(message);
+  const obstacle = check(fault).obstacles.find(({ check }) => check !== 'privileges');
+  expect(new ObstacleError(obstacle).message).toMatch(message);
 });

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { fitVdev } from './vdevs.ts';
+import { fitVdev, spellBond } from './vdevs.ts';
 
 test('net_tap is refused a jumbo MTU', () => {
   expect(fitVdev('net_tap0,iface=wire', 1500, 2048)).toBe('net_tap0,iface=wire');
@@ -12,4 +12,11 @@ test('a memif client asks for slots that hold a whole frame', () => {
     expect(fitVdev(vdev, 9000, 9088)).toBe(vdev);
   }
   expect(fitVdev('net_memif0', 1500, 2048)).toBe('net_memif0');
+});
+
+test("a bond's members are spelt as the version of DPDK wants", () => {
+  const bond = 'net_bonding0,mode=1,slave=a,member=b';
+  expect(spellBond(bond, 2211)).toBe('net_bonding0,mode=1,slave=a,slave=b');
+  expect(spellBond(bond, 2311)).toBe('net_bonding0,mode=1,member=a,member=b');
+  expect(spellBond('net_memif0,slave=a', 2511)).toBe('net_memif0,slave=a');
 });

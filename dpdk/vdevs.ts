@@ -1,20 +1,26 @@
-// What DPDK's virtual devices need in order to carry frames longer than Ethernet's.
-import { UserError } from '../core/errors.ts';
+// Fits the arguments of DPDK's virtual devices to the MTU, and to the version of DPDK.
+import { ObstacleError } from './obstacle.ts';
 
 const ETHERNET_MTU = 1500;
 const MEMIF_SLOT_BYTES = 2048;
+const FIRST_RELEASE_WITH_MEMBER = 2311;
 
 /** The device's arguments for this MTU, with buffers of `frameBytes`. */
 export function fitVdev(vdev: string, mtu: number, frameBytes: number): string {
   // Its driver refuses a greater MTU. Left at this one, it ends each burst at the first longer frame.
   if (/^net_(tap|tun)/.test(vdev) && mtu > ETHERNET_MTU) {
-    throw new UserError(
-      `${JSON.stringify(vdev)} cannot take an MTU of ${mtu}. Lower mtu to ${ETHERNET_MTU}.`,
-    );
+    const problem = `${JSON.stringify(vdev)} cannot take an MTU of ${mtu}`;
+    throw new ObstacleError({ check: 'mtu', problem, advice: `Lower mtu to ${ETHERNET_MTU}` });
   }
   // A frame that spans slots leaves "more follows" set on the first, and so garbles the next frame there.
   // The client chooses the size of the slots.
   const isMemifClient = vdev.startsWith('net_memif') && !/,role=(server|master)/.test(vdev);
   const needsSlots = isMemifClient && frameBytes > MEMIF_SLOT_BYTES && !vdev.includes(',bsize=');
   return needsSlots ? `${vdev},bsize=${frameBytes}` : vdev;
+}
+
+/** DPDK renamed a bond's `slave` to `member`. A config may have either, so that it outlasts an upgrade. */
+export function spellBond(vdev: string, release: number): string {
+  if (!/^(net_bonding|eth_bond)/.test(vdev)) return vdev;
+  return vdev.replace(/,(slave|member)=/g, release >= FIRST_RELEASE_WITH_MEMBER ? ',member=' : ',slave=');
 }

@@ -1,9 +1,17 @@
 // Puts our XDP program on an interface, with a socket on each receive queue.
 import { messageOf, UserError } from '../core/errors.ts';
-import { askEthtool, type Link } from '../linux/interfaces.ts';
+import type { Link } from '../linux/interfaces.ts';
 import { inSlices, type Steps } from '../linux/slices.ts';
 import { codeOf, system } from '../linux/system.ts';
 import type { XdpCalls } from './addon.ts';
+import type { Obstacle } from './obstacle.ts';
+import {
+  expectedRefusal,
+  readXdpInterface,
+  reasonNotToTry,
+  socketSettingsFor,
+  type XdpInterface,
+} from './xdp-drivers.ts';
 import { xdpProgram } from './xdp-program.ts';
 import { Key, Owner, rulesFor, type Traffic } from './xdp-rules.ts';
 
@@ -11,32 +19,13 @@ const LPM_TRIE = 11;
 const SOCKET_MAP = 17;
 const NO_PREALLOCATION = 1;
 const MOST_RULES = 1 << 24;
-const MOST_SOCKETS = 256;
 
-const ETHTOOL_GDRVINFO = 0x03;
-const ETHTOOL_GCHANNELS = 0x3c;
-
-/** The kernel keeps 256 bytes of a chunk, and a frame has up to 22 before its packet. */
-const SMALL_CHUNK = { bytes: 2048, mtu: 1770 };
-/** Above about this MTU, drivers split a frame over pages. */
-const LARGE_CHUNK = { bytes: 4096, mtu: 3000 };
-
-/** They hand the program to another device, whose frames a socket on this one never gets. */
-const STACKED_DRIVERS = ['bonding', 'team', 'hv_netvsc'];
-/** Their frames may come from a kernel that left the checksum to hardware. */
-const SOFTWARE_DRIVERS = ['veth', 'tun', 'vif', 'virtio_net'];
-
-function driverOf(name: string): string {
-  const answer = askEthtool(name, ETHTOOL_GDRVINFO, 49);
-  return Buffer.from(answer.buffer, 4, 32).toString().split('\0')[0] || 'unknown';
+function reasonOf({ problem, commands = [] }: Obstacle): string {
+  return commands.length > 0 ? `${problem} (to mend that: ${commands.join(' && ')})` : problem;
 }
 
-function receiveQueuesOf(name: string): number {
-  const [receiving, , , combined] = askEthtool(name, ETHTOOL_GCHANNELS, 9).subarray(5);
-  return Math.max(1, receiving + combined);
-}
-
-function explain(error: unknown, { name, mtu }: Link, driver: string): string {
+function explain(error: unknown, link: XdpInterface): string {
+  const { name, driver, mtu, queues } = link;
   const code = codeOf(error);
   const isAttaching = messageOf(error).startsWith('attach');
   if (code === 'EPERM' || code === 'EACCES')
@@ -45,7 +34,11 @@ function explain(error: unknown, { name, mtu }: Link, driver: string): string {
   if (isAttaching && (code === 'EBUSY' || code === 'EEXIST')) {
     return `${name} has an XDP program already, perhaps that of another shard`;
   }
-  if (isAttaching) return `the ${driver} driver refuses XDP on ${name}, with its MTU of ${mtu} (${code})`;
+  const expected = expectedRefusal(link);
+  if (expected) return reasonOf(expected);
+  if (isAttaching && code === 'ENOTSUP') return `the ${driver} driver has no XDP for ${name} as it is set up`;
+  if (isAttaching)
+    return `the ${driver} driver refuses XDP on ${name} (${code}), perhaps over its MTU of ${mtu} or its ${queues} queues. dmesg may say which`;
   return `cannot ${messageOf(error)}`;
 }
 
@@ -63,31 +56,22 @@ export class Xdp {
     link: Link,
     threads: number,
   ) {
-    const driver = driverOf(link.name);
-    const sockets = receiveQueuesOf(link.name);
-    if (STACKED_DRIVERS.includes(driver))
-      throw new UserError(`the ${driver} driver cannot feed an AF_XDP socket`);
-    if (sockets > MOST_SOCKETS)
-      throw new UserError(`${link.name} has more than ${MOST_SOCKETS} receive queues`);
+    const facts = readXdpInterface(link.name, link.mtu);
+    const obstacle = reasonNotToTry(facts);
+    if (obstacle) throw new UserError(reasonOf(obstacle));
+    const sockets = facts.queues;
+    const settings = socketSettingsFor(facts);
     this.threads = Math.min(threads, sockets);
-    const inPieces = link.mtu > LARGE_CHUNK.mtu;
     try {
       this.rules = this.keep(calls.createMap(LPM_TRIE, Key.bytes, MOST_RULES, NO_PREALLOCATION));
       const socketMap = this.keep(calls.createMap(SOCKET_MAP, 4, sockets, 0));
-      const program = this.keep(calls.loadProgram(xdpProgram(this.rules, socketMap), inPieces));
+      const program = this.keep(calls.loadProgram(xdpProgram(this.rules, socketMap), settings.inPieces));
       this.keep(calls.attachProgram(program, link.index));
-      const fds = calls.openXdpSockets({
-        index: link.index,
-        sockets,
-        threads: this.threads,
-        chunkBytes: (link.mtu > SMALL_CHUNK.mtu ? LARGE_CHUNK : SMALL_CHUNK).bytes,
-        inPieces,
-        finishChecksums: SOFTWARE_DRIVERS.includes(driver),
-      });
+      const fds = calls.openXdpSockets({ index: link.index, sockets, threads: this.threads, ...settings });
       for (const [queue, fd] of fds.entries()) calls.setInMap(socketMap, Uint32Array.of(queue), fd);
     } catch (error) {
       this.close();
-      throw new UserError(explain(error, link, driver));
+      throw new UserError(explain(error, facts));
     }
   }
 

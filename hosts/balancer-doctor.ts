@@ -1,22 +1,20 @@
 // Checks that this host can run a config's balancer.
 import { readFileSync } from 'node:fs';
 import type { Config, PortConfig } from '../core/config/model.ts';
-import { isPciAddress } from '../core/config/port.ts';
 import { show, suggestion } from '../core/config/wording.ts';
+import { findFilteredVlan } from '../core/run/interface-needs.ts';
 import { tagCostOf } from '../core/run/port.ts';
 import { sharedWithOtherShard } from '../core/run/traffic.ts';
+import type { Obstacle } from '../dpdk/obstacle.ts';
 import { sizePool } from '../dpdk/open-port.ts';
+import { expectedRefusal, readXdpInterface, reasonNotToTry } from '../dpdk/xdp-drivers.ts';
 import { quote } from '../lab/host.ts';
+import { receivePathOf } from '../linux/link-stack.ts';
+import { hasCapability } from '../linux/privileges.ts';
 import { bytesAdded, encapOf } from './backend-needs.ts';
+import { checkEalArguments, examineDevice, findingOf } from './device-checks.ts';
 import { type Finding, failure, ok, orOk, warning } from './finding.ts';
-import {
-  checkBuild,
-  checkHugePages,
-  checkNetworkd,
-  checkPci,
-  hasCapability,
-  mayLoadXdp,
-} from './machine-checks.ts';
+import { checkBuild, checkHugePages, checkNetworkd, GRANT, mayLoadXdp } from './machine-checks.ts';
 import { checkRoom } from './mtu.ts';
 import { type Device, type Run, readNetwork } from './network-view.ts';
 import { checkOffloads, checkQueues, type XdpUse } from './nic-checks.ts';
@@ -30,8 +28,6 @@ import {
 } from './route-checks.ts';
 
 type PortOf<Kind> = Extract<PortConfig, { kind: Kind }>;
-
-const GRANT = 'Run it as root, or through the systemd unit';
 
 function checkPrivileges(config: Config): readonly Finding[] {
   const problems: Finding[] = [];
@@ -93,32 +89,53 @@ function checkMtu(config: Config, device: Device): Finding {
   return { ...finding, level: 'failure', message: `${finding.message}, and the icmp plugin is off` };
 }
 
-/** Why af_xdp will not work, and what to do, as far as can be told without trying it. */
+/** Why af_xdp will not work, as far as can be told without trying it. */
 function xdpObstacle(
   config: Config,
   isAsked: boolean,
-  { ifname, linkinfo }: Device,
-): [string, string] | undefined {
-  if (!mayLoadXdp())
-    return ['it needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, outside any user namespace', GRANT];
-  const kind = linkinfo?.info_kind ?? '';
-  const settle = "Set driver: 'af_packet'";
-  if (['bond', 'team', 'bridge', 'vlan', 'macvlan'].includes(kind)) return [`${ifname} is a ${kind}`, settle];
+  { ifname, mtu }: Device,
+  isBuilt: boolean,
+): Obstacle | undefined {
+  const check = 'driver';
+  if (!mayLoadXdp()) {
+    const problem = 'it needs CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN, outside any user namespace';
+    return { check, problem, advice: GRANT };
+  }
+  const link = isBuilt ? readXdpInterface(ifname, mtu) : undefined;
+  const ofDriver = link && (reasonNotToTry(link) ?? expectedRefusal(link));
   const shared = !isAsked && sharedWithOtherShard(config);
-  return shared ? [`another shard also has a VIP at ${shared.text}`, settle] : undefined;
+  if (ofDriver || !shared) return ofDriver;
+  return {
+    check,
+    problem: `another shard also has a VIP at ${shared.text}`,
+    advice: "Set driver: 'af_packet'",
+  };
 }
 
-function checkDriver(config: Config, { driver }: PortOf<'interface'>, device: Device): [XdpUse, Finding] {
+function checkDriver(
+  config: Config,
+  { driver }: PortOf<'interface'>,
+  device: Device,
+  isBuilt: boolean,
+): [XdpUse, Finding] {
   if (driver === 'af_packet') return ['no', ok('driver', 'af_packet works on any interface')];
-  const obstacle = xdpObstacle(config, driver === 'af_xdp', device);
+  const obstacle = xdpObstacle(config, driver === 'af_xdp', device, isBuilt);
   if (!obstacle)
     return [
       driver ? 'yes' : 'likely',
       ok('driver', `af_xdp may be used, if the driver of ${device.ifname} has XDP`),
     ];
-  const [why, advice] = obstacle;
-  if (driver) return ['yes', failure('driver', `af_xdp will not work: ${why}`, advice)];
-  return ['no', warning('driver', `the port will use af_packet, as af_xdp will not work: ${why}`, advice)];
+  const problem = `af_xdp will not work: ${obstacle.problem}`;
+  if (driver) return ['yes', findingOf({ ...obstacle, problem })];
+  return ['no', findingOf({ ...obstacle, problem: `the port will use af_packet, as ${problem}` }, warning)];
+}
+
+/** With CAP_NET_ADMIN, the balancer makes the VLAN's interface itself. */
+function checkVlanFilter(port: PortOf<'interface'>): Finding[] {
+  const filtered = findFilteredVlan(port.interface, port.vlan);
+  if (!filtered) return [];
+  if (!hasCapability('CAP_NET_ADMIN')) return [findingOf(filtered.obstacle)];
+  return [ok('vlan', `the balancer will make ${filtered.name}, so that the NIC lets the VLAN in`)];
 }
 
 function checkTags({ nextHopMac }: Config, port: PortOf<'interface'>): Finding[] {
@@ -144,41 +161,26 @@ async function examineInterface(
     return [failure('link', `there is no interface ${show(name)}`, suggestion(name, names))];
   }
   const link = checkLink(device);
-  const [xdp, driver] = checkDriver(config, port, device);
+  const [xdp, driver] = checkDriver(config, port, device, isBuilt);
+  const path = isBuilt ? receivePathOf(name) : [name];
+  const below = view.devices.filter(({ ifname }) => ifname !== name && path.includes(ifname));
   return [
     checkHugePages(sizePool([], config.cpus?.length ?? 1, device.mtu).megabytes),
     driver,
     link,
     ...(await checkQueues(run, device, queues)),
-    ...(await checkOffloads(run, device, xdp)),
+    ...(await checkOffloads(run, device, below, xdp)),
     checkMtu(config, device),
     ...checkSources(config, device),
     ...checkTags(config, port),
+    ...(isBuilt ? checkVlanFilter(port) : []),
     ...(isBuilt && link.level === 'ok' ? await checkNextHops(run, config, name) : []),
     await checkFilter(run, config, view, name),
     ...checkForwarding(config, view, name, hasCapability('CAP_NET_ADMIN')),
     ...checkOwnVips(config, view),
     ...checkNetworkd(),
+    ...(isBuilt ? checkEalArguments(config, port) : []),
   ];
-}
-
-/** The kernel knows nothing of a DPDK device's link, and its TAP interface exists only while it runs. */
-function examineDevice(config: Config, port: PortOf<'pci' | 'vdev'>): Finding[] {
-  const devices = port.kind === 'pci' ? [port.pci] : [...(port.parts ?? []), port.vdev];
-  const { megabytes } = sizePool(devices, config.cpus?.length ?? 1, config.mtu ?? 0);
-  const nics = devices
-    .filter(isPciAddress)
-    .flatMap((address) => checkPci(address, megabytes, config.cpus ?? []));
-  const findings = nics.length > 0 ? nics : [checkHugePages(megabytes)];
-  if (port.tap) {
-    const lacking = failure('privileges', 'the TAP interface needs CAP_NET_ADMIN', GRANT);
-    findings.push(...(hasCapability('CAP_NET_ADMIN') ? [] : [lacking]), ...checkNetworkd());
-  } else if (!config.nextHopMac && !devices.some((device) => device.includes(',iface='))) {
-    findings.push(
-      failure('gateway', 'this port has no kernel routes to follow', "Set nextHopMac to the gateway's MAC"),
-    );
-  }
-  return findings;
 }
 
 /** `queues` is the number of packet threads that receive from the port. */
@@ -195,6 +197,6 @@ export async function examineBalancer(config: Config, queues: number, run: Run):
           ...checkPrivileges(config),
           ...(await examineInterface(config, port, queues, run, build.level === 'ok')),
         ]
-      : examineDevice(config, port);
+      : examineDevice(config, port, queues, build.level === 'ok');
   return [build, ...checkCpus(config), ...ofPort];
 }

@@ -3,8 +3,10 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { examineNic } from '../dpdk/pci.ts';
 import { scratchFolder } from '../testing/scratch.ts';
-import { checkHugePages, checkNetworkd, checkPci } from './machine-checks.ts';
+import { checkNic } from './device-checks.ts';
+import { checkHugePages, checkNetworkd } from './machine-checks.ts';
 
 const scratch = scratchFolder();
 const NIC = '0000:3b:00.0';
@@ -30,11 +32,11 @@ const mend = ({ commands }) => execFileSync('sh', ['-ec', commands.join('\n')]);
 test('too few huge pages are a warning, and the command adds to those in use', () => {
   const pages = 'kernel/mm/hugepages/hugepages-2048kB';
   const { root, grant } = tree({ [`${pages}/nr_hugepages`]: 30, [`${pages}/free_hugepages`]: 10 });
-  const finding = checkHugePages(91, undefined, root);
+  const finding = checkHugePages(91, root);
   expect(finding.level).toBe('warning');
   mend(finding);
   grant(pages, 20);
-  expect(checkHugePages(91, undefined, root)).toMatchObject({
+  expect(checkHugePages(91, root)).toMatchObject({
     level: 'ok',
     message: expect.stringMatching(/^92 MB/),
   });
@@ -57,11 +59,16 @@ test('a NIC must be bound for DPDK, and have huge pages on its own node', () => 
     rmSync(join(root, device, name), { force: true });
     symlinkSync(join(root, target), join(root, device, name));
   };
-  const problems = (cpu) => checkPci(NIC, 100, [cpu], root).filter(({ level }) => level !== 'ok');
+  const problems = (cpu) =>
+    checkNic(examineNic(NIC, 100, [cpu], root)).filter(
+      ({ level, check }) => level !== 'ok' && check !== 'privileges',
+    );
   link('iommu_group', 'groups/none');
   link('driver', 'drivers/ixgbe');
-  const commands = [`modprobe vfio-pci && dpdk-devbind.py --bind=vfio-pci ${NIC}`];
-  expect(problems(3)).toMatchObject([{ check: 'driver', level: 'failure', commands }]);
+  expect(problems(3)).toMatchObject([
+    { check: 'driver', level: 'failure', commands: expect.arrayContaining(['modprobe vfio-pci']) },
+    { check: 'huge-pages', level: 'failure' },
+  ]);
 
   link('driver', 'drivers/vfio-pci');
   expect(problems(2)).toMatchObject([

@@ -48,13 +48,10 @@ async function checkVeth(
   ];
 }
 
-export async function checkOffloads(run: Run, device: Device, xdp: XdpUse): Promise<readonly Finding[]> {
+async function offloadsInTheWay(run: Run, device: Device, xdp: XdpUse): Promise<Finding[] | undefined> {
   const { ifname } = device;
   const features = await featuresOn(run, ifname);
-  if (!features) {
-    const message = 'offloads and queues cannot be read without ethtool';
-    return [warning('offloads', message, 'Install it', 'apt-get install ethtool')];
-  }
+  if (!features) return undefined;
   // XDP sees frames before the kernel merges them, and a veth's peer stops sending long ones.
   const unlessXdp = (finding: Finding): Finding[] => {
     if (xdp !== 'likely') return xdp === 'no' ? [finding] : [];
@@ -62,6 +59,8 @@ export async function checkOffloads(run: Run, device: Device, xdp: XdpUse): Prom
       { ...finding, level: 'warning', message: `${finding.message}, should the port fall back to af_packet` },
     ];
   };
+  // This driver also has the hypervisor stop merging, for as long as it has a program.
+  const isVirtio = /^driver: virtio_net$/m.test((await run(['ethtool', '-i', ifname])).stdout);
   const problems = Object.entries(MERGING).flatMap(([name, flag]) => {
     const feature = features.find((each) => each.name === name);
     if (!feature) return [];
@@ -69,11 +68,30 @@ export async function checkOffloads(run: Run, device: Device, xdp: XdpUse): Prom
     const finding = feature.isFixed
       ? warning('offloads', message, 'The driver cannot turn it off, so do that in the hypervisor')
       : failure('offloads', message, 'Turn it off', `ethtool -K ${quote(ifname)} ${flag} off`);
-    return flag === 'gro' ? unlessXdp(finding) : finding;
+    return flag === 'gro' || isVirtio ? unlessXdp(finding) : finding;
   });
   if (device.linkinfo?.info_kind === 'veth')
     problems.push(...(await checkVeth(run, device, features)).flatMap(unlessXdp));
-  return orOk('offloads', `no offload of ${ifname} is in the way`, problems);
+  return problems;
+}
+
+/** `below` are the interfaces that it receives through, such as a bond's members or a VLAN's parent. */
+export async function checkOffloads(
+  run: Run,
+  device: Device,
+  below: readonly Device[],
+  xdp: XdpUse,
+): Promise<readonly Finding[]> {
+  const problems: Finding[] = [];
+  for (const each of [device, ...below]) {
+    const found = await offloadsInTheWay(run, each, xdp);
+    if (!found) {
+      const message = 'offloads and queues cannot be read without ethtool';
+      return [warning('offloads', message, 'Install it', 'apt-get install ethtool')];
+    }
+    problems.push(...found);
+  }
+  return orOk('offloads', `no offload of ${device.ifname} is in the way`, problems);
 }
 
 export async function checkQueues(run: Run, { ifname }: Device, wanted: number): Promise<Finding[]> {

@@ -18,12 +18,12 @@ export const RTM_NEWLINK = 16;
 export const RTM_DELLINK = 17;
 export const RTM_NEWADDR = 20;
 export const RTM_DELADDR = 21;
-const RTM_GETLINK = 18;
+export const RTM_GETLINK = 18;
 const RTM_GETADDR = 22;
 
-const LINK_HEADER = 16;
+export const LINK_HEADER = 16;
 const IFLA_ADDRESS = 1;
-const IFLA_IFNAME = 3;
+export const IFLA_IFNAME = 3;
 const IFLA_MTU = 4;
 const IFLA_AF_SPEC = 26;
 const IFLA_INET_CONF = 1;
@@ -88,10 +88,10 @@ function usableAddresses(index: number): Address[] {
   return [...new Map(usable.map(({ address }) => [address.text, address])).values()];
 }
 
-/** An ethtool structure of so many 32-bit words. It is all 0 after the command if the driver has no answer. */
-export function askEthtool(name: string, command: number, words: number): Uint32Array {
+/** An ethtool structure of so many 32-bit words. It stays as it was sent if the driver has no answer. */
+export function askEthtool(name: string, command: number, words: number, argument = 0): Uint32Array {
   const socket = new Socket(AF_INET, SOCK_DGRAM);
-  const query = new Uint32Array(words).fill(command, 0, 1);
+  const query = new Uint32Array(words).fill(command, 0, 1).fill(argument, 1, 2);
   try {
     ignoring(['ENODEV', 'ENOTSUP'], () => system().ioctl(socket.fd, SIOCETHTOOL, query, name));
     return query;

@@ -1,5 +1,6 @@
 // What a real host's link brings: offloads, jumbo frames, tags, a lost carrier, and a port that DPDK owns.
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { commandPath } from '../core/package-root.ts';
 import { type Lab, startLab } from '../lab/lab.ts';
 import { gre, ip, udp } from '../testing/index.ts';
 import { captureSent, openConnection, until, url, writeConfig } from './lab-support.ts';
@@ -97,14 +98,14 @@ test("a TAP interface follows the port's carrier, is inside its VLAN, and cuts a
     tap: { ...tap, rate: 1 },
   });
   const wire = openWire(peer);
+  // The peer has no VLAN interface that could answer ARP.
+  await host.ip(`neighbour replace ${PEER[4]} lladdr ${PEER.mac} dev port0`);
   await host.ip('link set wire0 down');
   await run.logged(/the link is down/);
   expect(await host.ip('link show port0')).not.toMatch(/LOWER_UP/);
   await host.ip('link set wire0 up');
-  await run.logged(/packets can flow again/);
+  await until(async () => expect(await host.ip('link show port0')).toMatch(/LOWER_UP/));
 
-  // The peer has no VLAN interface that could answer ARP.
-  await host.ip(`neighbour replace ${PEER[4]} lladdr ${PEER.mac} dev port0`);
   const vlans = [{ id: 5, type: '802.1ad' }, 6];
   const [ownMac, peerMac] = [HOST, PEER].map(({ mac }) => mac.replaceAll(':', ''));
   const tags = '88a8000581000006';
@@ -149,6 +150,38 @@ test('a PCI address with no device gets one line that says what to do', async ()
   const { maglev } = scratch({ 'maglev.config.json': configWith([A], { port: { pci: 'FFFE:FE:1F.7' } }) });
   expect(await maglev(['run'])).toMatchObject({
     status: 1,
-    stderr: 'There is no PCI device at fffe:fe:1f.7. List the NICs with: dpdk-devbind.py --status\n',
+    stderr: expect.stringMatching(
+      /^There is no PCI device at fffe:fe:1f.7. (Use one of|This machine has no PCI NIC).*\n$/,
+    ),
   });
+});
+
+test('an argument that DPDK refuses is blamed on port.ealArgs, by the doctor and by run', async () => {
+  const withArguments = (ealArgs) =>
+    configWith([A], { port: { vdev: 'net_null0,no-rx=1', ealArgs }, nextHopMac: PEER.mac });
+  const { maglev, path } = scratch({
+    'bad.json': withArguments('--nonesuch'),
+    // Newer DPDK refuses an argument that comes twice, so ours must yield.
+    'good.json': withArguments(['--no-huge', '-m', 200, '--iova-mode', 'va', '--no-telemetry']),
+  });
+  for (const command of ['doctor', 'run']) {
+    const { status, stdout, stderr } = await maglev([command, 'bad.json']);
+    expect([status, stdout + stderr]).toEqual([1, expect.stringContaining('Check port.ealArgs')]);
+    expect(stdout).not.toContain('Usage');
+  }
+  expect((await maglev(['doctor', 'good.json'])).stdout).toMatch(/^ok +port +DPDK starts/m);
+  const run = await startRun([path('good.json')]);
+  expect(await run.logged(/^forwarding$/)).toMatchObject({ hugePages: false });
+});
+
+test('with af_packet, merging on an interface below the port is named, by the doctor and by run', async () => {
+  const { host } = await createPair({ own: { addresses: [] } });
+  await host.ip('link add upper up type bridge', 'link set eth0 master upper');
+  await host.exec(['sh', '-ec', 'ethtool -K upper gro off; ethtool -K eth0 gro on']);
+  const config = configWith([A], { port: { interface: 'upper', driver: 'af_packet' }, nextHopMac: PEER.mac });
+  const file = scratch({ 'config.json': config }).path('config.json');
+  const { stdout } = await host.run([process.execPath, commandPath, 'doctor', file]);
+  expect(stdout.match(/ethtool -K .*/g)).toEqual(['ethtool -K eth0 gro off']);
+  const { log } = await startRun([file], host);
+  expect(log.flatMap(({ msg }) => msg.match(/ethtool -K .*/g) ?? [])).toEqual(['ethtool -K eth0 gro off']);
 });

@@ -24,7 +24,8 @@ test('it takes our packets alone, from every queue, and follows a reload', async
   const { path, write } = scratch({ 'config.json': configWith([A], { ...base, plugins, vips }) });
   const wire = openWire(peer);
   const [run] = await Promise.all([startRun([path('config.json')], host), serveOn(host, 22, 'the host')]);
-  expect(run.log.filter(({ level }) => level === 'warn')).toEqual([]);
+  // A VIP on the port's own subnet rightly gets a warning of its own.
+  expect(run.log.filter(({ level, msg }) => level === 'warn' && !msg.startsWith('VIP "subnet"'))).toEqual([]);
   expect(await run.logged(/^forwarding$/)).toMatchObject({ driver: 'af_xdp' });
   expect(await peer.exec(['curl', '-sSf', '-m', '20', url(HOST[4], 22), url(HOST[6], 22)])).toBe(
     'the hostthe host',

@@ -1,7 +1,6 @@
-import { compileDpdkAddon, type DpdkAddon, Driver } from '../../dpdk/addon.ts';
-import { openPort } from '../../dpdk/open-port.ts';
+import { type DpdkAddon, Driver, loadDpdkAddon } from '../../dpdk/addon.ts';
+import { openPort, type PortRequest } from '../../dpdk/open-port.ts';
 import { Xdp } from '../../dpdk/xdp.ts';
-import { loadAddon } from '../../linux/compile.ts';
 import { type Link as Interface, readInterface } from '../../linux/interfaces.ts';
 import type { Config, PortConfig } from '../config/model.ts';
 import { ConfigError } from '../config/problems.ts';
@@ -12,6 +11,7 @@ import { MAX_MTU } from '../forward/exchange.ts';
 import { tagsOf } from '../forward/vlan.ts';
 import { HeaderBytes } from '../forward/wire.ts';
 import type { Log } from '../log.ts';
+import { admitVlan, warnOfMerging } from './interface-needs.ts';
 import { KernelLink } from './kernel-link.ts';
 import { TapInterface } from './tap.ts';
 import { sharedWithOtherShard } from './traffic.ts';
@@ -40,11 +40,6 @@ type PortOf<Kind> = Extract<PortConfig, { kind: Kind }>;
 
 function refuse(config: Config, key: string, message: string): never {
   throw new ConfigError(config.file, [{ path: key.split('.'), message }]);
-}
-
-function loadDpdk(): Pick<OpenPort, 'dpdk' | 'addonPath'> {
-  const addonPath = compileDpdkAddon();
-  return { addonPath, dpdk: loadAddon<DpdkAddon>(addonPath) };
 }
 
 /** Linux lets a frame pass an interface's MTU by one 802.1Q tag, but not by an 802.1ad pair. */
@@ -93,7 +88,8 @@ function openInterface(port: PortOf<'interface'>, { control, cpus, log }: Openin
   const { config } = control;
   const name = port.interface;
   const state = readCheckedInterface(config, name);
-  const { dpdk, addonPath } = loadDpdk();
+  admitVlan(name, port.vlan, log);
+  const { dpdk, addonPath } = loadDpdkAddon();
   const tried = port.driver === 'af_packet' ? undefined : tryXdp(port, state, dpdk, control);
   const xdp = tried instanceof Xdp ? tried : undefined;
   const queues = xdp?.threads ?? control.queues;
@@ -104,8 +100,10 @@ function openInterface(port: PortOf<'interface'>, { control, cpus, log }: Openin
     queues,
     mtu,
     cpus,
+    ealArgs: port.ealArgs,
   });
 
+  if (!xdp) warnOfMerging(name, log);
   if (typeof tried === 'string') log.warn(`using af_packet on ${name}, as af_xdp will not work: ${tried}`);
   if (queues < control.queues) {
     log.warn(
@@ -134,6 +132,15 @@ function openInterface(port: PortOf<'interface'>, { control, cpus, log }: Openin
   };
 }
 
+/** What to ask DPDK for. An `mtu` of 0 leaves the device's own. */
+export function deviceRequest(
+  port: PortOf<'pci' | 'vdev'>,
+  asked: Pick<PortRequest, 'queues' | 'mtu' | 'cpus'>,
+): PortRequest {
+  const devices = port.kind === 'pci' ? [port.pci] : [...(port.parts ?? []), port.vdev];
+  return { ...port, ...asked, mtu: Math.min(asked.mtu, MAX_MTU), driver: Driver.device, devices };
+}
+
 function openDevice(port: PortOf<'pci' | 'vdev'>, { control, cpus, log }: Opening): OpenPort {
   const { config, queues } = control;
   // Some virtual devices stand on a Linux interface, and name it so.
@@ -145,13 +152,16 @@ function openDevice(port: PortOf<'pci' | 'vdev'>, { control, cpus, log }: Openin
       'is needed, as this port has no kernel routes to follow. Give the MAC of the gateway',
     );
   }
-  const mtu = Math.min(
-    under === undefined ? (config.mtu ?? 0) : readCheckedInterface(config, under).mtu,
-    MAX_MTU,
-  );
-  const devices = port.kind === 'pci' ? [port.pci] : [...(port.parts ?? []), port.vdev];
-  const { dpdk, addonPath } = loadDpdk();
-  const { hugePages, nics } = openPort(dpdk, { driver: Driver.device, devices, queues, mtu, cpus });
+  const wanted = under === undefined ? (config.mtu ?? 0) : readCheckedInterface(config, under).mtu;
+  const request = deviceRequest(port, { queues, mtu: wanted, cpus });
+  const { dpdk, addonPath } = loadDpdkAddon();
+  const { hugePages, nics } = openPort(dpdk, request);
+  if (nics.length > 0 && !hugePages && !port.ealArgs?.includes('--no-huge')) {
+    log.warn(
+      "the addresses that the IOMMU reaches have no room for huge pages, so the packet pool is in ordinary memory, which is slower. Restart, or as root add '--iova-mode=pa' to port.ealArgs",
+    );
+  }
+  if (under !== undefined) warnOfMerging(under, log);
   for (const { address, node, farCpus } of nics.filter((nic) => nic.farCpus.length > 0)) {
     log.warn(
       `the NIC ${address} is on NUMA node ${node}, which lacks CPU ${farCpus.join(', ')}. List that node's in cpus`,
@@ -159,7 +169,7 @@ function openDevice(port: PortOf<'pci' | 'vdev'>, { control, cpus, log }: Openin
   }
 
   const device = dpdk.readDevice();
-  const tap = port.tap && new TapInterface(port.tap, device.mac, mtu || device.mtu);
+  const tap = port.tap && new TapInterface(port.tap, device.mac, request.mtu || device.mtu);
   if (tap) {
     dpdk.useTap(tap.fd, tagsOf(port));
     log.info(`the kernel reaches the port through ${tap.name}`);
@@ -170,6 +180,7 @@ function openDevice(port: PortOf<'pci' | 'vdev'>, { control, cpus, log }: Openin
     name === undefined
       ? undefined
       : new KernelLink(name, config.shard, log, control.rebuild, { tagCost, isTap: !!tap });
+  let wasResetting = false;
   return {
     dpdk,
     addonPath,
@@ -179,7 +190,12 @@ function openDevice(port: PortOf<'pci' | 'vdev'>, { control, cpus, log }: Openin
     tapRate: port.tap?.rate,
     hugePages,
     isUp() {
-      const { up } = kernel && !tap ? kernel : dpdk.readDevice();
+      const { up: hasLink, resetting } = dpdk.readDevice();
+      if (resetting && !wasResetting)
+        log.warn('the device is being reset, and forwards nothing until it is back');
+      if (!resetting && wasResetting) log.info('the device is back from its reset');
+      wasResetting = resetting;
+      const up = kernel && !tap ? !resetting : hasLink;
       tap?.follow(up);
       return up && (kernel?.up ?? true);
     },
