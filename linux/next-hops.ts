@@ -4,12 +4,11 @@ import { type Address, type Prefix, prefixContains, prefixOf } from '../core/add
 import type { Obstacle, Way } from '../core/control/link.ts';
 import { messageOf } from '../core/errors.ts';
 import type { Log } from '../core/log.ts';
-import { type Detour, findDetour } from './detours.ts';
+import { Detours } from './detours.ts';
 import {
   findInterface,
   type Link,
   linkName,
-  localAddresses,
   RTM_DELADDR,
   RTM_DELLINK,
   RTM_NEWADDR,
@@ -62,10 +61,7 @@ export class NextHops {
   #wanted: readonly Address[] = [];
   /** What the wanted destinations still wait for. Undefined until that has been worked out. */
   #missing: { unrouted: boolean; groups: Set<HopGroup>; hosts: Address[] } | undefined;
-  /** For each wanted destination that has been looked up. */
-  #detours = new Map<string, Detour | undefined>();
-  #detoursAreStale = false;
-  #hostAddresses = new Set<string>();
+  readonly #detours: Detours;
   #ipv6Mtu = Infinity;
   #linkIsStale = true;
   #routesAreStale = true;
@@ -87,6 +83,15 @@ export class NextHops {
         log.warn(`Cannot read the routes of ${interfaceName}: ${messageOf(error)}`);
       },
     );
+    this.#detours = new Detours({
+      port: () => this.#link,
+      ownPathTo: (destination) => this.#table.pathTo(destination),
+      onDone: (hasChanged) => {
+        this.#reachHasChanged ||= hasChanged;
+        this.#publishSoon();
+      },
+      onError: (error) => log.warn(`Cannot read this host's routes: ${messageOf(error)}`),
+    });
     // Apart, so that a flood of routes cannot hold up word of the link.
     this.#subscriptions = [
       new Subscription(
@@ -139,7 +144,7 @@ export class NextHops {
   /** What keeps packets from a wanted destination. A neighbour that has stopped answering does. */
   obstacleTo(destination: Address, way: Way): Obstacle | undefined {
     const { name } = this.#link;
-    const detour = this.#detours.get(destination.text);
+    const detour = this.#detours.get(destination);
     if (detour && (detour.isLocal || way !== 'mac')) return { kind: 'route', reason: detour.reason };
     if (way === 'mac') return undefined;
     const group = this.#table.groupFor(destination);
@@ -176,7 +181,7 @@ export class NextHops {
     if (!path?.group.isOnLink || !this.#link.addresses.some((own) => prefixContains(path.prefix, own)))
       return false;
     // Linux answers ARP for the addresses of every interface, and neighbour discovery for that one's alone.
-    if (address.family === 4) return !this.#hostAddresses.has(address.text);
+    if (address.family === 4) return !this.#detours.hostAddresses.has(address.text);
     return !this.#link.addresses.some(({ text }) => text === address.text);
   }
 
@@ -212,7 +217,7 @@ export class NextHops {
   close(): void {
     this.#closed = true;
     clearTimeout(this.#publisher);
-    for (const part of [this.#task, this.#neighbours, ...this.#subscriptions]) part.close();
+    for (const part of [this.#task, this.#detours, this.#neighbours, ...this.#subscriptions]) part.close();
     for (const finish of this.#waiters.keys()) finish();
   }
 
@@ -224,8 +229,8 @@ export class NextHops {
         const movesRoutes = this.#table.update(this.#findNeighbour, neighbour.address);
         if (movesRoutes || (hasNewMac && this.#table.groupFor(neighbour.address)?.isOnLink))
           this.#hasChanged = true;
-        const { text } = neighbour.address;
-        this.#reachHasChanged ||= this.#detours.has(text) || this.#table.hasGateway(neighbour.address);
+        this.#reachHasChanged ||=
+          this.#detours.has(neighbour.address) || this.#table.hasGateway(neighbour.address);
       }
       this.#publishSoon();
     });
@@ -239,11 +244,11 @@ export class NextHops {
     // A route also goes with its source address, which may be on any interface.
     if (isOurs) this.#invalidateLink();
     else if (type === RTM_DELADDR) this.#invalidateRoutes();
-    else this.#invalidateDetours();
+    else this.#detours.invalidate();
   }
 
   #onRouteEvent(message: Message): void {
-    this.#invalidateDetours();
+    this.#detours.invalidate();
     if (this.#routesAreStale) return;
     const isRoute = message.type === RTM_NEWROUTE || message.type === RTM_DELROUTE;
     if (isRoute && !(message.flags & NLM_F_REPLACE)) {
@@ -264,11 +269,6 @@ export class NextHops {
   /** Reading all routes again is slower than applying each event, but cannot drift from the kernel. */
   #invalidateRoutes(): void {
     this.#routesAreStale = true;
-    this.#invalidateDetours();
-  }
-
-  #invalidateDetours(): void {
-    this.#detoursAreStale = true;
     this.#task.request(Math.max(COALESCE_MS, this.#task.cost / REREAD_SHARE));
   }
 
@@ -286,29 +286,9 @@ export class NextHops {
       yield;
     }
     this.#neighbours.keepFresh({ gateways: this.#table.gateways(), hosts });
-    yield* this.#findDetours(wanted);
+    this.#detours.want(wanted);
     if (wanted === this.#wanted) this.#missing = { unrouted, groups, hosts: hosts.slice() };
     this.#publishSoon();
-  }
-
-  *#findDetours(wanted: readonly Address[]): Steps {
-    const areStale = this.#detoursAreStale;
-    this.#detoursAreStale = false;
-    const hostAddresses = new Set(Array.from(localAddresses(), ({ address }) => address.text));
-    let hasChanged = !isDeepStrictEqual(hostAddresses, this.#hostAddresses);
-    const detours = new Map<string, Detour | undefined>();
-    for (const destination of wanted) {
-      const { text } = destination;
-      const known = this.#detours.get(text);
-      const isKnown = !areStale && this.#detours.has(text);
-      const detour = isKnown ? known : findDetour(destination, this.#link, this.#table.pathTo(destination));
-      detours.set(text, detour);
-      hasChanged ||= detour?.reason !== known?.reason;
-      yield;
-    }
-    this.#detours = detours;
-    this.#hostAddresses = hostAddresses;
-    this.#reachHasChanged ||= hasChanged;
   }
 
   *#readRoutes(): Steps {
@@ -319,6 +299,7 @@ export class NextHops {
     table.update(this.#findNeighbour);
     const isSame = (yield* table.isWithin(this.#table)) && (yield* this.#table.isWithin(table));
     this.#table = table;
+    this.#detours.invalidate();
     const ipv6Mtu = readIpv6Mtu(this.#link);
     if (table.update(this.#findNeighbour) || !isSame || ipv6Mtu !== this.#ipv6Mtu) this.#hasChanged = true;
     this.#ipv6Mtu = ipv6Mtu;
@@ -345,8 +326,9 @@ export class NextHops {
   }
 
   #isSettled(needsMacs: boolean): boolean {
-    if (!needsMacs) return this.#missing !== undefined;
-    if (!this.#missing || this.#missing.unrouted || !this.#neighbours.isLoaded) return false;
+    if (!this.#missing || !this.#detours.isComplete) return false;
+    if (!needsMacs) return true;
+    if (this.#missing.unrouted || !this.#neighbours.isLoaded) return false;
     const { groups, hosts } = this.#missing;
     while (hosts.length > 0 && this.#neighbours.get(hosts[hosts.length - 1])?.mac) hosts.pop();
     return hosts.length === 0 && [...groups].every((group) => group.isResolved);
