@@ -175,14 +175,15 @@ export class NextHops {
     return Math.min(this.#link.mtu, ofFamily, this.#table.pathTo(destination)?.mtu ?? Infinity);
   }
 
-  /** Whether the hosts on the link would ask for this address, and get no answer from our kernel. */
-  goesUnanswered(address: Address): boolean {
+  /** Whether the hosts on the link would ask for these addresses, and get no answer from our kernel. */
+  goesUnanswered(prefix: Prefix): boolean {
+    const { address } = prefix;
     const path = this.#table.pathTo(address);
     if (!path?.group.isOnLink || !this.#link.addresses.some((own) => prefixContains(path.prefix, own)))
       return false;
+    if (this.#link.addresses.some((own) => prefixContains(prefix, own))) return false;
     // Linux answers ARP for the addresses of every interface, and neighbour discovery for that one's alone.
-    if (address.family === 4) return !this.#detours.hostAddresses.has(address.text);
-    return !this.#link.addresses.some(({ text }) => text === address.text);
+    return address.family === 6 || !this.#detours.hostAddresses.has(address.text);
   }
 
   /** Every route, and each known neighbour as a host route. No prefix comes twice, and the longest wins. */

@@ -45,7 +45,7 @@ test('tshark sees each VIP in its own encapsulation, with right checksums', asyn
   expect(read('ip.checksum.status == "Bad" || udp.checksum.status == "Bad"', 'frame.number')).toEqual([]);
 });
 
-test("an l2 backend off the link is a named drop, and the host's own tunnels are its kernel's", async () => {
+test("an l2 backend off the link does not serve, and the host's own tunnels are its kernel's", async () => {
   const [balancer] = lab.balancers;
   await balancer.stop();
   await balancer.host.ip(...BACKENDS.map((backend) => `route del ${backend} dev eth0`));
@@ -70,5 +70,6 @@ test("an l2 backend off the link is a named drop, and the host's own tunnels are
   );
   // Once this is answered, the balancer has seen the packets before it.
   await lab.client.exec(['curl', '-sSf', url(vipsOf('gre')[0])]);
-  expect((await balancer.stop()).dropped).toMatchObject({ 'not-on-link': 1, 'tunnel-unlisted-source': 1 });
+  await balancer.waitForLog(({ msg }) => /cannot be reached: it is behind the gateway/.test(msg), 0);
+  expect((await balancer.stop()).dropped).toMatchObject({ 'no-backend': 1, 'tunnel-unlisted-source': 1 });
 });

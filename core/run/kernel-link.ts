@@ -42,7 +42,7 @@ export interface KernelLinkOptions {
 
 /** The balancer answers no ARP itself, so a VIP on the port's own subnet is not found there. */
 export function unansweredWarning({ match }: Vip, name: string, nextHops: NextHops): string | undefined {
-  if (match.kind !== 'prefix' || !nextHops.goesUnanswered(match.prefix.address)) return undefined;
+  if (match.kind !== 'prefix' || !nextHops.goesUnanswered(match.prefix)) return undefined;
   const { address, text } = match.prefix;
   const asking = address.family === 4 ? 'ARP' : 'neighbour discovery';
   return `${address.text} is on the subnet of ${name}, and this host does not answer ${asking} for it. The router, and any client on that subnet, needs a route to ${text} through this balancer`;
