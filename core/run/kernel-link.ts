@@ -80,11 +80,6 @@ export class KernelLink implements Link {
       this.state = state;
       onChange();
     });
-    if (this.state.gro && this.sharesFrames) {
-      log.warn(
-        `GRO merges frames on ${name}, which are then too big to forward. Run: ethtool -K ${name} gro off`,
-      );
-    }
   }
 
   get up(): boolean {
