@@ -1,4 +1,5 @@
 // How commands reach a running balancer's admin API.
+import { realpath } from 'node:fs/promises';
 import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import type { Command } from 'commander';
@@ -13,11 +14,13 @@ import {
   type AdminOptions,
   DEFAULT_LISTEN,
   locateAdminFiles,
+  readOnlyTokenOf,
   readToken,
   TOKEN_VARIABLE,
   urlOf,
 } from '../plugins/admin/options.ts';
 import type { ShownProblem } from '../plugins/admin/routes.ts';
+import type { Status } from '../plugins/admin/status-schema.ts';
 import { shardOption } from './options.ts';
 
 export interface AdminFlags {
@@ -134,6 +137,10 @@ export class AdminClient {
   }
 }
 
+function adminIn({ plugins }: Config): Config['plugins'][number] | undefined {
+  return plugins.find(({ definition }) => definition.name === 'admin');
+}
+
 /** A config that is being edited may be wrong elsewhere, and still say where the balancer listens. */
 async function optionsInConfig(path: string, shard: string | undefined): Promise<AdminOptions | undefined> {
   const { readSource, resolveSource } = await import('./load.ts');
@@ -144,17 +151,22 @@ async function optionsInConfig(path: string, shard: string | undefined): Promise
   } catch (error) {
     if (!(error instanceof ConfigError && error.partial) || error.partial.config.shard !== shard) throw error;
     ({ config } = error.partial);
+    if (!adminIn(config) && error.problems.some(({ path }) => path.includes('plugins'))) throw error;
   }
-  const admin = config.plugins.find(({ definition }) => definition.name === 'admin');
+  const admin = adminIn(config);
   return admin && locateAdminFiles(config, admin.options as AdminOptions);
 }
 
-/** A user who may not read the token's file can still use the routes that need none. */
-function tokenIfReadable(options: AdminOptions): string | undefined {
+function warn(message: string): void {
+  process.stderr.write(`warning: ${oneLine(message)}\n`);
+}
+
+/** A user who may not read the token's file can still use the routes that need less. */
+function ifReadable(read: () => string | undefined): string | undefined {
   try {
-    return readToken(options);
+    return read();
   } catch (error) {
-    process.stderr.write(`warning: ${messageOf(error)}\n`);
+    warn(messageOf(error));
     return undefined;
   }
 }
@@ -169,18 +181,50 @@ function parseUrl(given: string): URL {
   );
 }
 
+function clientFor(address: string | undefined, flags: AdminFlags, options?: AdminOptions): AdminClient {
+  const own = options && urlOf(options).replace('//0.0.0.0:', '//127.0.0.1:').replace('//[::]:', '//[::1]:');
+  const ca = flags.caFile ?? (process.env.MAGLEV_ADMIN_CA_FILE || options?.tls?.certFile);
+  return new AdminClient(
+    parseUrl(address ?? own ?? DEFAULT_LISTEN),
+    readToken(flags) ??
+      (options && ifReadable(() => readToken(options))) ??
+      ifReadable(() => readOnlyTokenOf(options ?? {})),
+    ca === undefined ? undefined : readNamedFile(ca, 'certificate'),
+  );
+}
+
+/** Several balancers may share a machine, and a command must not act on the wrong one. */
+async function runsConfig(client: AdminClient, path: string, shard: string | undefined): Promise<boolean> {
+  try {
+    const status = await client.json<Status>('GET', '/api/status', { query: { limit: 0 } });
+    return status.shard === shard && (await realpath(status.config.file)) === (await realpath(path));
+  } catch {
+    return false;
+  }
+}
+
 /** Flags come first, then the environment, then the config. */
 export async function adminClient(flags: AdminFlags): Promise<AdminClient> {
   const address =
     flags.admin ?? (flags.config === undefined ? process.env.MAGLEV_ADMIN || undefined : undefined);
   // This folder's config is not about a balancer at another address, which must not be sent its token.
   const path = flags.config ?? (address === undefined ? findConfigFile() : undefined);
-  const options = path === undefined ? undefined : await optionsInConfig(path, flags.shard);
-  const own = options && urlOf(options).replace('//0.0.0.0:', '//127.0.0.1:').replace('//[::]:', '//[::1]:');
-  const ca = flags.caFile ?? (process.env.MAGLEV_ADMIN_CA_FILE || options?.tls?.certFile);
-  return new AdminClient(
-    parseUrl(address ?? own ?? DEFAULT_LISTEN),
-    readToken(flags) ?? (options && tokenIfReadable(options)),
-    ca === undefined ? undefined : readNamedFile(ca, 'certificate'),
-  );
+  if (path === undefined) return clientFor(address, flags);
+  let options: AdminOptions | undefined;
+  try {
+    options = await optionsInConfig(path, flags.shard);
+  } catch (thrown) {
+    // The balancer still runs the config as it was, and this may be just when it is needed.
+    const error = thrown instanceof UserError ? thrown : new UserError(`${path}: ${messageOf(thrown)}`);
+    const client = clientFor(address, flags);
+    if (address === undefined && !(await runsConfig(client, path, flags.shard))) {
+      error.message +=
+        '\nSo the config cannot say where the balancer listens. To reach it all the same, give its address, ' +
+        `as in --admin ${DEFAULT_LISTEN}, and any token with --token-file or $${TOKEN_VARIABLE}`;
+      throw error;
+    }
+    warn(`using ${client.url.origin}, since the config cannot be read: ${error.message.split('\n')[0]}`);
+    return client;
+  }
+  return clientFor(address, flags, options);
 }

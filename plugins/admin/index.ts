@@ -32,7 +32,7 @@ export const admin = definePlugin({
     controller.provide(adminRoutes, server);
     for (const route of [...dashboardRoutes(), metricsRoute(controller), ...apiRoutes(controller)])
       server.add(route);
-    server.add({
+    server.table.add({
       method: 'GET',
       path: '/healthz',
       token: false,
@@ -49,13 +49,13 @@ export const admin = definePlugin({
           .stream('text/plain; charset=utf-8', well ? 200 : 503)
           .write(well ? 'ok\n' : 'not forwarding\n');
       },
-    });
+    }, true);
     server.add({
       method: 'GET',
       path: '/api/openapi.json',
       token: false,
       openapi: { summary: 'This description' },
-      handle: () => describeApi(server.routes, options.listen.loopback),
+      handle: () => describeApi(server.table.entries, options.listen.loopback),
     });
 
     // Before the first tables are built, so that a slow start shows as 503 and not as a closed port.

@@ -1,6 +1,6 @@
 // The API's description, put together from its routes.
 import { z } from '../../core/index.ts';
-import type { AdminRoute } from './routes.ts';
+import { type Entry, parameterNames, templateOf } from './route-table.ts';
 
 type Schema = Readonly<Record<string, unknown>>;
 
@@ -32,17 +32,29 @@ export const problems = z.array(z.object({ path: z.string(), message: z.string()
 
 const refusal = content(
   z.object({ error: z.string(), problems }),
-  "400: bad input, with its key path. 401: a missing or wrong token. 403: another origin, or an unknown host name. 409: it conflicts with the balancer's state. 413: too large a body.",
+  "400: bad input, with its key path. 401: a missing or wrong token. 403: another origin, an unknown host name, or a token that only reads. 409: it conflicts with the balancer's state. 413: too large a body.",
 );
 
-export function describeApi(routes: readonly AdminRoute[], loopback: boolean): Schema {
+/** The route's own, and one for each parameter of its path that it does not describe. */
+function allParameters(entry: Entry): Schema[] | undefined {
+  const own = (entry.route.openapi.parameters ?? []) as Schema[];
+  const inPath = parameterNames(entry)
+    .filter((name) => !own.some((each) => each.in === 'path' && each.name === name))
+    .map((name) => ({ name, in: 'path', required: true, schema: { type: 'string' } }));
+  return own.length + inPath.length > 0 ? [...inPath, ...own] : undefined;
+}
+
+export function describeApi(entries: readonly Entry[], loopback: boolean): Schema {
   const paths: Record<string, Record<string, Schema>> = {};
-  for (const { method, path, token, openapi } of routes) {
+  for (const entry of entries) {
+    const { method, token, openapi } = entry.route;
+    const path = templateOf(entry);
     const responses = openapi.responses ?? { 200: { description: 'Done.' } };
     paths[path] ??= {};
     paths[path][method.toLowerCase()] = {
       ...openapi,
-      security: token || !loopback ? [{ token: [] }] : [],
+      parameters: allParameters(entry),
+      security: token || !(loopback || entry.isOpen) ? [{ token: [] }] : [],
       responses: { ...responses, '4XX': { $ref: '#/components/responses/refusal' } },
     };
   }

@@ -1,10 +1,13 @@
 // One request, as a route's handler sees it.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Writable } from 'node:stream';
-import { formatPath, type KeyPath, type Problem, type z } from '../../core/index.ts';
+import { formatPath, type KeyPath, MAX_CONFIG_BYTES, type Problem, type z } from '../../core/index.ts';
+import type { Access } from './guard.ts';
 import { type AdminRequest, HttpError, type ShownProblem } from './routes.ts';
 
 const JSON_LIMIT = 64 * 1024;
+/** Room for the config that is being applied, and for the next. */
+const MOST_BODY_BYTES = 2 * MAX_CONFIG_BYTES;
 
 export function showProblems(problems: readonly Problem[]): ShownProblem[] {
   return problems.map(({ path, message }) => ({ path: formatPath(path), message }));
@@ -28,16 +31,54 @@ function validate<Schema extends z.ZodType>(schema: Schema, value: unknown): z.o
   );
 }
 
+/** The bytes of body that each request holds, from their arrival until its handler has finished. */
+export class Bodies {
+  private readonly sizes = new Map<object, number>();
+  private total = 0;
+
+  /** Whether there is room for a body to grow to this size. A small one always fits, and so does a lone one. */
+  grow(owner: object, size: number): boolean {
+    this.release(owner);
+    if (size <= JSON_LIMIT) return true;
+    if (this.total > 0 && this.total + size > MOST_BODY_BYTES) return false;
+    this.sizes.set(owner, size);
+    this.total += size;
+    return true;
+  }
+
+  release(owner: object): void {
+    this.total -= this.sizes.get(owner) ?? 0;
+    this.sizes.delete(owner);
+  }
+}
+
+interface Arrival {
+  readonly search: string;
+  readonly params: Readonly<Record<string, string>>;
+  readonly access: Access;
+  readonly bodies: Bodies;
+}
+
 export class Exchange implements AdminRequest {
   readonly signal: AbortSignal;
   readonly contentType: string;
+  readonly params: Readonly<Record<string, string>>;
+  readonly access: Access;
+  readonly authorized: boolean;
+  private readonly search: string;
+  private readonly bodies: Bodies;
+  private isFinished = false;
 
   constructor(
     private readonly request: IncomingMessage,
     private readonly response: ServerResponse,
-    private readonly search: string,
-    readonly authorized: boolean,
+    { search, params, access, bodies }: Arrival,
   ) {
+    this.search = search;
+    this.params = params;
+    this.access = access;
+    this.authorized = access === 'full';
+    this.bodies = bodies;
     const abort = new AbortController();
     response.once('close', () => abort.abort());
     this.signal = abort.signal;
@@ -69,14 +110,28 @@ export class Exchange implements AdminRequest {
     return new Promise((resolve, reject) => {
       const chunks: Buffer[] = [];
       let size = 0;
-      request.on('data', (chunk: Buffer) => {
+      const giveUp = (error: HttpError): void => {
+        request.off('data', take);
+        chunks.length = 0;
+        reject(error);
+      };
+      const take = (chunk: Buffer): void => {
         size += chunk.length;
-        if (size <= limit) chunks.push(chunk);
-        else reject(tooLarge);
-      });
-      request.once('end', () => resolve(Buffer.concat(chunks)));
-      request.once('error', () => reject(new HttpError(400, 'the body was cut off')));
+        if (size > limit) giveUp(tooLarge);
+        else if (this.isFinished || this.bodies.grow(this, size)) chunks.push(chunk);
+        else giveUp(new HttpError(503, 'the balancer is taking in other large requests. Try again'));
+      };
+      const cutOff = (): void => giveUp(new HttpError(400, 'the body was cut off'));
+      if (request.destroyed) return cutOff();
+      request.on('data', take).once('error', cutOff);
+      request.once('end', () => resolve(Buffer.concat(chunks.splice(0))));
     });
+  }
+
+  /** The handler has ended, and holds the body no longer. */
+  finish(): void {
+    this.isFinished = true;
+    this.bodies.release(this);
   }
 
   stream(contentType: string, status = 200): Writable {

@@ -3,8 +3,10 @@ import type { Writable } from 'node:stream';
 import { defineKey, type Key, type z } from '../../core/index.ts';
 
 export interface AdminRequest {
-  /** The request carried the right token. */
+  /** The request carried the token. The read-only token does not count. */
   readonly authorized: boolean;
+  /** The path's parameters, decoded: `id` for a route at `/api/acl/:id`. */
+  readonly params: Readonly<Record<string, string>>;
   /** Aborts when the client leaves or the balancer stops. */
   readonly signal: AbortSignal;
   /** The body's media type, in lower case and without parameters. */
@@ -13,7 +15,7 @@ export interface AdminRequest {
   query<Schema extends z.ZodType>(schema: Schema): z.output<Schema>;
   /** A JSON body of at most 64 KiB, validated likewise. */
   json<Schema extends z.ZodType>(schema: Schema): Promise<z.output<Schema>>;
-  /** The body. One past the limit ends the request with 413. */
+  /** The body. One past the limit ends the request with 413, and too many large ones at once with 503. */
   bytes(limit: number): Promise<Buffer>;
   /** Begins an answer that is not one JSON value. It ends when the handler has finished. */
   stream(contentType: string, status?: number): Writable;
@@ -21,8 +23,9 @@ export interface AdminRequest {
 
 export interface AdminRoute {
   readonly method: 'GET' | 'POST' | 'PUT' | 'DELETE';
+  /** A segment such as `:id` matches any one segment. A route that has fixed text there comes first. */
   readonly path: string;
-  /** Whether it needs the token on loopback. Only a GET can do without, and elsewhere every route needs it. */
+  /** Whether it needs the token. Only a GET can do without, and off loopback it then needs the read-only one. */
   readonly token: boolean;
   /** An OpenAPI 3.1 operation. Its security and its error responses are filled in. */
   readonly openapi: { readonly summary: string; readonly [field: string]: unknown };

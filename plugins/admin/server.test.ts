@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
@@ -9,6 +10,7 @@ import { schemas, z } from '../../core/index.ts';
 import { logTo } from '../../core/log.ts';
 import { call } from '../../test/support/http.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
+import { describeApi } from './openapi.ts';
 import { optionsSchema } from './options.ts';
 import { AdminServer } from './server.ts';
 
@@ -137,4 +139,54 @@ test("the commands' client speaks TLS, with a token file as Windows saves it", a
   const get = async (flags) => (await adminClient({ admin: url, ...flags })).json('GET', '/');
   expect(await get({ token, caFile: certFile })).toEqual({ authorized: true });
   await expect(get({})).rejects.toThrow('--ca-file');
+});
+
+test('the read-only token reads from another host, and does nothing else', async () => {
+  const readOnlyTokenFile = join(folder, 'read-only');
+  writeFileSync(readOnlyTokenFile, 'reader\n');
+  const { url, server, status } = await start({ token, readOnlyTokenFile }, { open: true });
+  server.add({ ...server.routes[0], path: '/secret', token: true });
+  expect((await call(url, { token: 'reader' })).json).toEqual({ authorized: false });
+  expect(await status('/', { headers: { authorization: `Basic ${btoa(':reader')}` } })).toBe(200);
+  expect(await status('/secret', { token: 'reader' })).toBe(403);
+  expect((await call(`${url}/set`, { ...POST, token: 'reader' })).json.error).toContain('read-only');
+  expect([await status('/'), await status('/', { token: 'other' })]).toEqual([401, 401]);
+
+  const alone = await start({ readOnlyToken: 'reader' }, { open: true });
+  expect(await alone.status('/', { token: 'reader' })).toBe(200);
+  expect(await alone.status('/set', { ...POST, token: 'reader' })).toBe(401);
+  await expect(start({ token: 'reader', readOnlyTokenFile })).rejects.toThrow('is the same as the token');
+});
+
+test('a path with parameters matches, after any with fixed text, and OpenAPI shows it in braces', async () => {
+  const { url, server, status } = await start();
+  const add = (path, more = {}) =>
+    server.add({ ...server.routes[0], path, handle: ({ params }) => ({ path, ...params }), ...more });
+  add('/api/acl/:id');
+  add('/api/acl/:id', { method: 'DELETE', token: true });
+  add('/api/acl/all');
+  add('/api/:kind/{id}/naïve');
+  const get = async (path) => (await call(url + path)).json;
+  expect(await get('/api/acl/192.0.2.0%2F24?a=b')).toEqual({ path: '/api/acl/:id', id: '192.0.2.0/24' });
+  expect(await get('/api/acl/all')).toEqual({ path: '/api/acl/all' });
+  expect(await get('/api/a/b/na%C3%AFve')).toMatchObject({ kind: 'a', id: 'b' });
+  expect((await get('/api/acl/%ff')).problems).toMatchObject([{ path: 'id' }]);
+  for (const path of ['/api/acl', '/api/acl/', '/api/acl/1/2']) expect(await status(path)).toBe(404);
+  expect(await status('/api/acl/all', { method: 'DELETE' })).toBe(401);
+  expect((await call(`${url}/api/acl/all`, { method: 'DELETE', token })).json.id).toBe('all');
+  expect((await call(`${url}/api/acl/all`, POST)).headers.allow).toBe('GET, DELETE');
+  expect(describeApi(server.table.entries, true).paths['/api/acl/{id}'].get.parameters).toEqual([
+    { name: 'id', in: 'path', required: true, schema: { type: 'string' } },
+  ]);
+
+  expect(() => add('/api/acl/:name')).toThrow('is taken');
+  for (const path of ['api/x', '/x/*', '/x/:id?', '/x?a=b', '/x/:a.json', '/:a/:a'])
+    expect(() => add(path), path).toThrow(`the admin route GET ${path}`);
+});
+
+test('a handler runs in the async context in which its route was added', async () => {
+  const { url, server } = await start();
+  const owner = new AsyncLocalStorage();
+  owner.run('mine', () => server.add({ ...server.routes[0], path: '/who', handle: () => [owner.getStore()] }));
+  expect((await call(`${url}/who`)).json).toEqual(['mine']);
 });

@@ -2,12 +2,13 @@ import { once } from 'node:events';
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { type Log, messageOf, readNamedFile, UserError } from '../../core/index.ts';
-import { type Access, admit } from './guard.ts';
-import { type AdminOptions, HOW_TO_SET_TOKEN, readToken, urlOf } from './options.ts';
-import { Exchange } from './request.ts';
+import { Connections } from './connections.ts';
+import { admit, type Rules } from './guard.ts';
+import { type AdminOptions, HOW_TO_SET_TOKEN, readOnlyTokenOf, readToken, SAME_TOKENS, urlOf } from './options.ts';
+import { Bodies, Exchange } from './request.ts';
+import { parametersIn, RouteTable } from './route-table.ts';
 import { type AdminRoute, type AdminRoutes, HttpError } from './routes.ts';
 
-const MOST_CONNECTIONS = 256;
 /** A client that neither sends nor reads for this long is cut off, unless its handler is still at work. */
 const IDLE_MILLISECONDS = 30_000;
 /** How long the rest of a refused body is thrown away, so that its sender gets to read the answer. */
@@ -39,34 +40,41 @@ async function createServer({ tls }: AdminOptions): Promise<Server> {
   }
 }
 
+function rulesOf(options: AdminOptions): Rules {
+  const { host, loopback } = options.listen;
+  const [token, readOnlyToken] = [readToken(options), readOnlyTokenOf(options)];
+  if (!loopback && (token ?? readOnlyToken) === undefined)
+    throw new UserError(`listening on ${host} needs a token. ${HOW_TO_SET_TOKEN}`);
+  if (token !== undefined && token === readOnlyToken) throw new UserError(SAME_TOKENS);
+  return { token, readOnlyToken, loopback, hosts: options.hosts };
+}
+
 export class AdminServer implements AdminRoutes {
-  readonly routes: AdminRoute[] = [];
+  readonly table = new RouteTable();
+  private readonly connections = new Connections();
+  private readonly bodies = new Bodies();
   private server: Server | undefined;
 
   constructor(private readonly log: Log) {}
 
+  get routes(): AdminRoute[] {
+    return this.table.entries.map(({ route }) => route);
+  }
+
   add(route: AdminRoute): void {
-    const name = `the admin route ${route.method} ${route.path}`;
-    if (route.method !== 'GET' && !route.token) throw new UserError(`${name} must need the token`);
-    if (this.routes.some(({ method, path }) => method === route.method && path === route.path)) {
-      throw new UserError(`${name} is taken. Choose another path`);
-    }
-    this.routes.push(route);
+    this.table.add(route, false);
   }
 
   /** Returns the URL that it listens on. */
   async listen(options: AdminOptions): Promise<string> {
     const { host, port, loopback } = options.listen;
-    const access: Access = { token: readToken(options), loopback, hosts: options.hosts };
-    if (!loopback && access.token === undefined) {
-      throw new UserError(`listening on ${host} needs a token. ${HOW_TO_SET_TOKEN}`);
-    }
+    const rules = rulesOf(options);
     const server = await createServer(options);
     const serve = (request: IncomingMessage, response: ServerResponse): void => {
       for (const [name, value] of HEADERS) response.setHeader(name, value);
-      this.answer(request, response, access).catch((error) => this.refuse(request, response, error));
+      this.answer(request, response, rules).catch((error) => this.refuse(request, response, error));
     };
-    server.maxConnections = MOST_CONNECTIONS;
+    server.on('connection', (socket) => this.connections.add(socket));
     server.setTimeout(IDLE_MILLISECONDS).on('request', serve).on('checkContinue', serve);
     // A start that fails later must still let the process end.
     server.listen(port, host).unref();
@@ -79,27 +87,38 @@ export class AdminServer implements AdminRoutes {
   }
 
   close(): void {
-    this.server?.close().closeAllConnections();
+    this.server?.close();
+    this.connections.close();
   }
 
-  private async answer(request: IncomingMessage, response: ServerResponse, access: Access): Promise<void> {
+  private async answer(request: IncomingMessage, response: ServerResponse, rules: Rules): Promise<void> {
+    const { connections, bodies } = this;
+    if (!(await connections.turnOf(response))) return;
     const [, path, search] = /^([^?]*)(.*)$/s.exec(request.url ?? '') as RegExpExecArray;
     const method = request.method === 'HEAD' ? 'GET' : request.method;
-    const here = this.routes.filter((route) => route.path === path);
-    const route = here.find((each) => each.method === method);
-    const authorized = admit(request, route?.token ?? false, access);
+    const here = this.table.at(path);
+    const entry = here.find(({ route }) => route.method === method);
+    const access = admit(request, entry?.isOpen ? 'nothing' : entry?.route.token ? 'token' : 'reader', rules);
     if (here.length === 0) throw new HttpError(404, 'no such route. /api/openapi.json lists them');
-    if (!route) {
-      const allowed = here.map((each) => each.method).join(', ');
+    if (!entry) {
+      const allowed = [...new Set(here.map(({ route }) => route.method))].join(', ');
       response.setHeader('allow', allowed);
       throw new HttpError(405, `this route takes ${allowed}`);
     }
+    if (access === 'full') connections.authorize(response);
     response.on('timeout', () => {
       if (response.writableEnded || response.writableNeedDrain || !request.complete) response.destroy();
     });
-    const result = await route.handle(new Exchange(request, response, search, authorized));
-    if (response.headersSent) response.end();
-    else sendJson(response, 200, result);
+    const params = parametersIn(path, entry);
+    const exchange = new Exchange(request, response, { search, params, access, bodies });
+    try {
+      const result = await entry.handle(exchange);
+      if (response.headersSent) response.end();
+      else sendJson(response, 200, result);
+    } finally {
+      exchange.finish();
+    }
+    if (response.writableLength > 0) connections.shedUnread();
   }
 
   private refuse(request: IncomingMessage, response: ServerResponse, error: unknown): void {

@@ -40,6 +40,7 @@ export const statusSchema = z.object({
   forwarding: z.boolean(),
   generation: z.number(),
   config: z.object({
+    file: z.string().describe('The absolute path of the file that a reload reads'),
     origin: z.string(),
     fingerprint: z.string(),
     since: time,

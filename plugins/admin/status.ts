@@ -1,5 +1,6 @@
 // What /api/status and /api/vip say. Neither needs a token on loopback, so neither holds an option or a flow.
 import { hostname } from 'node:os';
+import { resolve } from 'node:path';
 import {
   type Backend,
   type Controller,
@@ -37,16 +38,20 @@ async function firstOf<Item>(
 }
 
 export class StatusReader {
+  private readonly file: string;
+
   constructor(
     private readonly controller: Controller,
     private readonly drains: Drains,
-  ) {}
+  ) {
+    this.file = resolve(controller.config.file);
+  }
 
   async status(limit: number): Promise<Status> {
     const { controller, drains } = this;
     const plan = ready(controller.generation);
     const loader = ready(controller.find(configLoader));
-    const config = { ...loader.status, fingerprint: await loader.fingerprint() };
+    const config = { ...loader.status, file: this.file, fingerprint: await loader.fingerprint() };
     const health = controller.find(healthStatus);
     const all = await backendsIn(plan.config);
     let down = 0;
