@@ -1,7 +1,8 @@
 import { Command } from 'commander';
 import { grouped, limits } from '../core/config/limits.ts';
 import { oneLine } from '../core/config/wording.ts';
-import type { BackendStatus, Status, VipDetail } from '../plugins/admin/status-schema.ts';
+import { labelsOf, whyOf } from '../plugins/admin/backend-words.ts';
+import type { BackendStatus, Status, VipDetail, VipStatus } from '../plugins/admin/status-schema.ts';
 import { type AdminFlags, adminClient, withAdminOptions } from './admin-client.ts';
 import { columns, plural } from './columns.ts';
 import { jsonOption, parseName } from './options.ts';
@@ -25,19 +26,40 @@ function duration(seconds: number): string {
   return plural(Math.floor(seconds / length), unit);
 }
 
-function describeHealth({ health, drained, reason }: BackendStatus): string {
-  return `${drained ? 'drained, ' : ''}${health}${reason ? `: ${reason}` : ''}`;
+function describeHealth(backend: BackendStatus, now: number): string {
+  const why = whyOf(backend, now, duration);
+  return `${labelsOf(backend).join(', ')}${why ? `: ${why}` : ''}`;
+}
+
+/** A VIP that fails open uses backends of which none is up. */
+function describeCount({ state, serving, backends }: VipStatus): string {
+  return state === 'failing-open' ? `0/${backends} up` : `${serving}/${backends}`;
+}
+
+function remarksOn({ reason, warning }: VipStatus): string {
+  return [reason, warning && `warning: ${warning}`].filter(Boolean).join('; ');
+}
+
+/** A balancer of the first release gives `forwarding` alone. */
+function isWell({ forwarding, state = 'forwarding' }: Status): boolean {
+  return forwarding && state === 'forwarding';
+}
+
+function describeState(status: Status): string {
+  const { state, reason } = status;
+  if (state === 'starting' || state === 'stopping') return state;
+  return isWell(status) ? 'forwarding' : `NOT forwarding${reason ? `: ${reason}` : ''}`;
 }
 
 function summary(status: Status): string[][] {
-  const { config, counters, etcd, port } = status;
+  const { config, counters, etcd, port, failedRebuild } = status;
   const dropped = status.dropped.reduce((sum, { packets }) => sum + packets, 0);
   const shard = status.shard === undefined ? '' : `, shard ${status.shard}`;
   const refused = config.lastWasRefused ? '. The last change was refused: see the log' : '';
   const packets = { received: counters.received, sent: counters.sent, dropped, ...port };
   const rows = [
     ['Balancer', `${status.host}${shard}, version ${status.version}, up ${duration(status.uptimeSeconds)}`],
-    ['State', status.forwarding ? 'forwarding' : 'NOT forwarding'],
+    ['State', describeState(status)],
     [
       'Config',
       `${config.origin}, fingerprint ${config.fingerprint}, generation ${status.generation}${refused}`,
@@ -49,6 +71,10 @@ function summary(status: Status): string[][] {
         .join(', '),
     ],
   ];
+  if (failedRebuild) {
+    const age = duration((status.time - failedRebuild.since) / 1000);
+    rows.push(['Changes', `NOT applied for ${age}, and still being tried: ${failedRebuild.message}`]);
+  }
   if ('conntrack.flows' in counters) rows.push(['Flows', grouped(counters['conntrack.flows'])]);
   if (etcd)
     rows.push(['etcd', `${etcd.key} at revision ${etcd.revision}, ${etcd.connected ? '' : 'NOT '}connected`]);
@@ -57,19 +83,20 @@ function summary(status: Status): string[][] {
 }
 
 function describeStatus(status: Status): string {
-  const vips = status.vips.toSorted((a, b) => Number(a.state === 'serving') - Number(b.state === 'serving'));
+  const vips = status.vips.toSorted((a, b) => Number(!remarksOn(a)) - Number(!remarksOn(b)));
   const { switches = [], vips: placed = [] } = status.offload ?? {};
   return [
     columns(summary(status).map((row) => row.map(oneLine))),
     table([
-      ['VIP', 'ADDRESS', 'SERVICE', 'STATE', 'BACKENDS', 'PACKETS'],
+      ['VIP', 'ADDRESS', 'SERVICE', 'STATE', 'BACKENDS', 'PACKETS', vips.some(remarksOn) ? 'REASON' : ''],
       ...vips.map((vip) => [
         vip.name,
         vip.address,
         vip.service,
         vip.state,
-        `${vip.serving}/${vip.backends}`,
+        describeCount(vip),
         grouped(vip.packets),
+        remarksOn(vip),
       ]),
     ]),
     table(
@@ -79,7 +106,7 @@ function describeStatus(status: Status): string {
           each.name,
           each.address,
           grouped(each.packets),
-          describeHealth(each),
+          describeHealth(each, status.time),
         ]),
       ],
       status.backendCounts.all,
@@ -118,9 +145,10 @@ function describeVip(vip: VipDetail): string {
     each.address,
     `${each.weight}`,
     `${(100 * each.share).toFixed(1)}%`,
-    describeHealth(each),
+    describeHealth(each, vip.time),
   ]);
-  const heading = oneLine(`${vip.name}: ${vip.address} ${vip.service}, ${vip.state}`);
+  const remarks = remarksOn(vip) && `: ${remarksOn(vip)}`;
+  const heading = oneLine(`${vip.name}: ${vip.address} ${vip.service}, ${vip.state}${remarks}`);
   return `${heading}\n${table([['BACKEND', 'ADDRESS', 'WEIGHT', 'SHARE', 'HEALTH'], ...rows], Math.max(rows.length, vip.backends))}`;
 }
 
@@ -138,5 +166,5 @@ export const statusCommand: Command = withAdminOptions(new Command('status'))
     if (flags.vip !== undefined)
       return void (await printResult(flags, get<VipDetail>('/api/vip'), describeVip));
     const status = await printResult(flags, get<Status>('/api/status'), describeStatus);
-    if (!status.forwarding) process.exitCode = 1;
+    if (!isWell(status)) process.exitCode = 1;
   });

@@ -8,19 +8,26 @@ import {
   z,
 } from '../../core/index.ts';
 import { etcdStatus } from '../etcd/index.ts';
+import type { Condition } from './condition.ts';
 import { Drains } from './drains.ts';
 import { flowPage, flowQuery, listFlows } from './flows.ts';
 import { answers, content, parametersOf, problems } from './openapi.ts';
-import { showProblems } from './request.ts';
+import { type Exchange, showProblems } from './request.ts';
 import { type AdminRoute, HttpError, ready } from './routes.ts';
+import { MOST_WORDS, splitWords } from './search.ts';
 import { StatusReader } from './status.ts';
-import { drainedSchema, statusSchema, vipDetailSchema } from './status-schema.ts';
+import { drainedSchema, type Status, statusSchema, vipDetailSchema } from './status-schema.ts';
 
 const limit = schemas
   .integer(0, 1_000_000)
   .default(1000)
   .describe('The most backends to list: 1,000 by default');
-const statusQuery = z.strictObject({ limit });
+const search = z
+  .string()
+  .refine((text) => splitWords(text).length <= MOST_WORDS, `has over ${MOST_WORDS} words. Use fewer`)
+  .optional()
+  .describe('Words that a VIP or one of its backends must fit: names, addresses, prefixes, ports and states');
+const statusQuery = z.strictObject({ limit, search });
 const vipQuery = z.strictObject({ name: schemas.name.describe("The VIP's name"), limit });
 const restoreBody = z.strictObject({ backend: schemas.name.describe('A name or an address') });
 const drainBody = restoreBody.extend({
@@ -43,7 +50,12 @@ function readingRoutes(controller: Controller, reader: StatusReader): AdminRoute
         parameters: parametersOf(statusQuery),
         ...answers(statusSchema),
       },
-      handle: (request) => reader.status(request.query(statusQuery).limit),
+      async handle(request: Exchange): Promise<Status> {
+        const { limit, search } = request.query(statusQuery);
+        const { access } = request;
+        const status = await reader.status(limit, search);
+        return access === 'full' || access === 'read-only' ? { ...status, access } : status;
+      },
     },
     {
       method: 'GET',
@@ -104,7 +116,8 @@ function drainRoutes(drains: Drains): AdminRoute[] {
 function configRoutes(controller: Controller): AdminRoute[] {
   const loader = () => ready(controller.find(configLoader));
   const answer = async (outcome: ConfigOutcome): Promise<Accepted> => {
-    if (!outcome.accepted) throw new HttpError(400, outcome.message, showProblems(outcome.problems));
+    if (!outcome.accepted)
+      throw new HttpError(outcome.busy ? 503 : 400, outcome.message, showProblems(outcome.problems));
     const generation = ready(controller.generation).number;
     return {
       generation,
@@ -137,17 +150,17 @@ function configRoutes(controller: Controller): AdminRoute[] {
         if (controller.find(etcdStatus))
           throw new HttpError(409, 'this balancer follows etcd. Push the config there');
         const text = await request.bytes(MAX_CONFIG_BYTES);
-        return answer(await loader().apply(text, { origin: 'pushed config' }));
+        return answer(await loader().apply(text, { origin: 'pushed config', signal: request.signal }));
       },
     },
   ];
 }
 
 /** Call it in `control`. */
-export function apiRoutes(controller: Controller): AdminRoute[] {
+export function apiRoutes(controller: Controller, condition: () => Condition): AdminRoute[] {
   const drains = new Drains(controller);
   return [
-    ...readingRoutes(controller, new StatusReader(controller, drains)),
+    ...readingRoutes(controller, new StatusReader(controller, drains, condition)),
     ...drainRoutes(drains),
     ...configRoutes(controller),
   ];

@@ -83,7 +83,8 @@ test('TLS handshakes that never finish keep no other client out, and the oldest 
   execFileSync('openssl', [...make.split(' '), '-out', certFile, '-keyout', keyFile], { stdio: 'pipe' });
   const { url, port, counts, release } = await start({ tls: { certFile, keyFile } });
   const ca = readFileSync(certFile);
-  const statusOf = async (path) => (await once(get(url + path, { ca, agent: false }), 'response'))[0].statusCode;
+  const statusOf = async (path) =>
+    (await once(get(url + path, { ca, agent: false }), 'response'))[0].statusCode;
   const silent = connectTls({ port, host: '127.0.0.1', ca }).on('error', () => {});
   await once(silent.resume(), 'secureConnect');
   const slow = statusOf('/wait');

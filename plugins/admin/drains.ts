@@ -1,11 +1,20 @@
 // Backends that an operator has drained. They stay so across reloads, until restored or a restart.
-import { EventEmitter, once } from 'node:events';
-import { type Backend, type Config, type Controller, type Member, parseAddress } from '../../core/index.ts';
+import { setTimeout } from 'node:timers/promises';
+import {
+  type Backend,
+  type Controller,
+  type Member,
+  messageOf,
+  type Plan,
+  parseAddress,
+} from '../../core/index.ts';
 import { badRequest } from './request.ts';
 import { HttpError } from './routes.ts';
 
-/** After taps that add members, and before health's, which then sees a drain as it sees a weight of 0. */
+/** Before health's tap, which then sees a drain as it sees a weight of 0. */
 const BEFORE_HEALTH = { name: 'admin', stage: 900 };
+/** For the backends that later taps add, or give a weight again. */
+const LAST = { name: 'admin', stage: Infinity };
 const COMMIT_MILLISECONDS = 60_000;
 
 export interface Drained {
@@ -34,9 +43,32 @@ function named<Item extends { readonly name: string }>(
   return byName.length > 0 ? byName : items.filter((item) => addressOf(item) === address);
 }
 
-function findBackends({ pools }: Config, wanted: string): Backend[] {
-  const all = [...pools.values()].flatMap((pool) => pool.backends);
-  return named(all, wanted, ({ address }) => address.text);
+/** Among those of every pool in the config, and those that plugins have added. */
+function findBackends({ config, generation }: Controller, wanted: string): Backend[] {
+  const owners = [
+    ...config.pools.values(),
+    ...(generation?.vips ?? []),
+    ...(generation?.pools.values() ?? []),
+  ];
+  const lists = new Set<readonly Backend[]>(owners.map(({ backends }) => backends));
+  return named([...lists].flat(), wanted, ({ address }) => address.text);
+}
+
+/** Why the change does not serve, or undefined once it does. */
+async function obstacleTo(rebuild: Promise<void>): Promise<string | undefined> {
+  const done = new AbortController();
+  const late = `no new generation was ready within ${COMMIT_MILLISECONDS / 1000} s`;
+  try {
+    await Promise.race([
+      rebuild,
+      setTimeout(COMMIT_MILLISECONDS, late, done).then((why) => Promise.reject(why)),
+    ]);
+    return undefined;
+  } catch (error) {
+    return messageOf(error);
+  } finally {
+    done.abort();
+  }
 }
 
 function noSuchBackend(wanted: string): HttpError {
@@ -50,21 +82,16 @@ export class Drains {
   private planned = this.wanted;
   private serving = this.wanted;
   private lists = new WeakMap<readonly Member[], readonly Member[]>();
-  private readonly events = new EventEmitter().setMaxListeners(0);
 
   constructor(private readonly controller: Controller) {
     controller.hooks.plan.tapPromise(BEFORE_HEALTH, async (plan) => {
       if (this.planned !== this.wanted) this.lists = new WeakMap();
       this.planned = this.wanted;
-      if (this.planned.size === 0) return;
-      for (const owner of [...plan.vips, ...plan.pools.values()]) {
-        owner.members = this.withDrains(owner.members);
-        await plan.pace();
-      }
+      await this.applyTo(plan);
     });
+    controller.hooks.plan.tapPromise(LAST, (plan) => this.applyTo(plan));
     controller.hooks.commit.tap({ name: 'admin', stage: Number.MIN_SAFE_INTEGER }, () => {
       this.serving = this.planned;
-      this.events.emit('commit');
     });
   }
 
@@ -78,7 +105,7 @@ export class Drains {
 
   /** Resolves when no packet thread gives the backend a new flow. */
   async drain(wanted: string, force: boolean): Promise<Drained[]> {
-    const backends = findBackends(this.controller.config, wanted);
+    const backends = findBackends(this.controller, wanted);
     if (backends.length === 0) throw noSuchBackend(wanted);
     const next = new Map(this.wanted);
     const addresses = new Set<string>();
@@ -94,7 +121,7 @@ export class Drains {
 
   /** A backend can be restored after it has left the config. */
   async restore(wanted: string): Promise<Drained[]> {
-    const addresses = findBackends(this.controller.config, wanted).map(({ address }) => address.text);
+    const addresses = findBackends(this.controller, wanted).map(({ address }) => address.text);
     const all = [...this.wanted.values()];
     const gone = named(all, wanted, ({ address }) => address);
     const restored = all.filter((each) => addresses.includes(each.address) || gone.includes(each));
@@ -126,19 +153,39 @@ export class Drains {
     changed: readonly Drained[],
   ): Promise<void> {
     this.wanted = next;
-    for (const { name, address } of changed) this.controller.log.info(what, { backend: name, address });
-    this.controller.rebuild();
-    const signal = AbortSignal.timeout(COMMIT_MILLISECONDS);
-    while (this.serving !== this.wanted) {
-      await once(this.events, 'commit', { signal }).catch(() => {
-        throw new HttpError(503, 'the change is noted, but no generation has it yet. See the log');
+    const { controller } = this;
+    const before = controller.generation;
+    const failure = await obstacleTo(controller.rebuild());
+    // What was asked for may be so already, as when a drain that never applied is undone.
+    const isInForce = changed.every(({ address }) =>
+      [this.planned, this.serving].every((drained) => drained.has(address) === next.has(address)),
+    );
+    const obstacle = isInForce ? undefined : failure;
+    if (!isInForce && failure === undefined && controller.generation === before)
+      throw new HttpError(503, 'the balancer is stopping, and takes no more changes');
+    for (const { name, address } of changed)
+      controller.log.info(obstacle === undefined ? what : `${what}, once a new generation serves`, {
+        backend: name,
+        address,
       });
+    if (obstacle === undefined) return;
+    throw new HttpError(
+      503,
+      `the change is noted, but is not in force: ${obstacle}. The balancer keeps trying, and applies it as soon as it can`,
+    );
+  }
+
+  private async applyTo(plan: Plan): Promise<void> {
+    if (this.planned.size === 0) return;
+    for (const owner of [...plan.vips, ...plan.pools.values()]) {
+      owner.members = this.withDrains(owner.members);
+      await plan.pace();
     }
   }
 
   /** VIPs that shared a list still share one, in this generation and the next. */
   private withDrains(members: readonly Member[]): readonly Member[] {
-    const isDrained = ({ address }: Member): boolean => this.planned.has(address.text);
+    const isDrained = ({ address, weight }: Member): boolean => weight > 0 && this.planned.has(address.text);
     let list = this.lists.get(members);
     list ??= members.some(isDrained)
       ? members.map((member) => (isDrained(member) ? { ...member, weight: 0 } : member))

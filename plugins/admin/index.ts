@@ -1,8 +1,9 @@
-import { definePlugin, z } from '../../core/index.ts';
+import { definePlugin } from '../../core/index.ts';
 import { apiRoutes } from './api.ts';
+import { healthzRoute, watchCondition } from './condition.ts';
 import { dashboardRoutes } from './dashboard.ts';
 import { metricsRoute } from './metrics.ts';
-import { content, describeApi } from './openapi.ts';
+import { describeApi } from './openapi.ts';
 import { locateAdminFiles, optionsSchema } from './options.ts';
 import { adminRoutes } from './routes.ts';
 import { AdminServer } from './server.ts';
@@ -27,29 +28,11 @@ export const admin = definePlugin({
     const options = locateAdminFiles(controller.config, given);
     const { hooks, log } = controller;
     const server = new AdminServer(log);
-    // Plugins such as etcd may still change the config while they start.
-    let inService = false;
+    const condition = watchCondition(controller);
     controller.provide(adminRoutes, server);
-    for (const route of [...dashboardRoutes(), metricsRoute(controller), ...apiRoutes(controller)])
+    for (const route of [...dashboardRoutes(), metricsRoute(controller), ...apiRoutes(controller, condition)])
       server.add(route);
-    server.table.add({
-      method: 'GET',
-      path: '/healthz',
-      token: false,
-      openapi: {
-        summary: 'Whether the balancer forwards',
-        responses: {
-          200: content(z.string(), 'It forwards.', 'text/plain'),
-          503: content(z.string(), 'It is starting, stalled or stopping.', 'text/plain'),
-        },
-      },
-      handle(request) {
-        const well = controller.forwarding && inService;
-        request
-          .stream('text/plain; charset=utf-8', well ? 200 : 503)
-          .write(well ? 'ok\n' : 'not forwarding\n');
-      },
-    }, true);
+    server.table.add(healthzRoute(condition), { isOpen: true });
     server.add({
       method: 'GET',
       path: '/api/openapi.json',
@@ -62,12 +45,6 @@ export const admin = definePlugin({
     hooks.plan.tapPromise(FIRST, async ({ number }) => {
       if (controller.live && number === 1)
         log.info('admin is listening', { url: await server.listen(options) });
-    });
-    hooks.start.tap({ name: 'admin', stage: Number.MAX_SAFE_INTEGER }, () => {
-      inService = true;
-    });
-    hooks.drain.tap(FIRST, () => {
-      inService = false;
     });
     hooks.stop.tap('admin', () => server.close());
   },

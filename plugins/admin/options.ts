@@ -84,7 +84,10 @@ export function readToken({ token, tokenFile }: Partial<AdminOptions>): string |
   return readSecret('token', TOKEN_VARIABLE, token, tokenFile);
 }
 
-export function readOnlyTokenOf({ readOnlyToken, readOnlyTokenFile }: Partial<AdminOptions>): string | undefined {
+export function readOnlyTokenOf({
+  readOnlyToken,
+  readOnlyTokenFile,
+}: Partial<AdminOptions>): string | undefined {
   return readSecret('read-only token', READ_ONLY_VARIABLE, readOnlyToken, readOnlyTokenFile);
 }
 

@@ -81,7 +81,7 @@ export function parametersIn(path: string, { segments }: Entry): Record<string, 
 export class RouteTable {
   readonly entries: Entry[] = [];
 
-  add(route: AdminRoute, isOpen: boolean): void {
+  add(route: AdminRoute, { isOpen = false } = {}): void {
     const name = `the admin route ${route.method} ${route.path}`;
     if (!/^(?!HEAD$)[A-Z]+$/.test(route.method))
       throw new UserError(`${name} must have the method GET, POST, PUT or DELETE`);
@@ -100,6 +100,8 @@ export class RouteTable {
     const matches = ({ segments }: Entry): boolean =>
       segments.length === given.length &&
       segments.every((segment, i) => ('text' in segment ? segment.text === given[i] : given[i] !== ''));
-    return this.entries.filter(matches).sort((a, b) => Number(rankOf(a) > rankOf(b)) - Number(rankOf(a) < rankOf(b)));
+    return this.entries
+      .filter(matches)
+      .sort((a, b) => Number(rankOf(a) > rankOf(b)) - Number(rankOf(a) < rankOf(b)));
   }
 }

@@ -187,6 +187,8 @@ test('a path with parameters matches, after any with fixed text, and OpenAPI sho
 test('a handler runs in the async context in which its route was added', async () => {
   const { url, server } = await start();
   const owner = new AsyncLocalStorage();
-  owner.run('mine', () => server.add({ ...server.routes[0], path: '/who', handle: () => [owner.getStore()] }));
+  owner.run('mine', () =>
+    server.add({ ...server.routes[0], path: '/who', handle: () => [owner.getStore()] }),
+  );
   expect((await call(`${url}/who`)).json).toEqual(['mine']);
 });

@@ -4,7 +4,14 @@ import type { AddressInfo } from 'node:net';
 import { type Log, messageOf, readNamedFile, UserError } from '../../core/index.ts';
 import { Connections } from './connections.ts';
 import { admit, type Rules } from './guard.ts';
-import { type AdminOptions, HOW_TO_SET_TOKEN, readOnlyTokenOf, readToken, SAME_TOKENS, urlOf } from './options.ts';
+import {
+  type AdminOptions,
+  HOW_TO_SET_TOKEN,
+  readOnlyTokenOf,
+  readToken,
+  SAME_TOKENS,
+  urlOf,
+} from './options.ts';
 import { Bodies, Exchange } from './request.ts';
 import { parametersIn, RouteTable } from './route-table.ts';
 import { type AdminRoute, type AdminRoutes, HttpError } from './routes.ts';
@@ -62,7 +69,7 @@ export class AdminServer implements AdminRoutes {
   }
 
   add(route: AdminRoute): void {
-    this.table.add(route, false);
+    this.table.add(route);
   }
 
   /** Returns the URL that it listens on. */

@@ -7,12 +7,19 @@ const traffic = { packets: z.number(), bytes: z.number().describe('Of the IP pac
 
 export const drainedSchema = z.object({ name: z.string(), address: z.string(), since: time });
 
+export const HEALTHS = ['up', 'down', 'pending', 'unchecked'] as const;
+export const BACKEND_STATES = ['serving', 'unreachable', 'down', 'drained', 'pending', 'left-out'] as const;
+export const VIP_STATES = ['serving', 'pending', 'failing-open', 'fallback', 'down'] as const;
+
 const backend = z.object({
   name: z.string(),
   address: z.string(),
-  health: z.enum(['up', 'down', 'pending', 'unchecked']),
-  reason: z.string().optional().describe('Why it is down'),
-  drained: z.boolean(),
+  state: z.enum(BACKEND_STATES).describe('"serving" if it takes new flows, or else why it does not'),
+  health: z.enum(HEALTHS).describe('"down" if it fails a check, or no packet can reach it'),
+  reason: z.string().optional().describe('Why it is down or left out, or why its check cannot run'),
+  check: z.object({ type: z.string(), port: z.number() }).optional().describe('The one that gave the reason'),
+  since: time.optional().describe("When its checks' result last changed, in milliseconds since 1970"),
+  drained: z.boolean().describe('By this API. A weight of 0 shows in "state" alone'),
   ...traffic,
 });
 
@@ -20,25 +27,39 @@ const vip = z.object({
   name: z.string(),
   address: z.string(),
   service: z.string().describe('Protocols and ports, such as "tcp 80,443"'),
-  state: z.enum(['serving', 'pending', 'failing-open', 'fallback', 'down']),
+  state: z.enum(VIP_STATES),
+  reason: z.string().optional().describe('Why its state is not "serving"'),
+  warning: z.string().optional().describe("What may keep clients' packets from arriving"),
   backends: z.number(),
   serving: z.number().describe('Backends that take new flows'),
   ...traffic,
 });
 
 export const vipDetailSchema = vip.extend({
+  time,
   members: z
     .array(backend.extend({ weight: z.number(), share: z.number().describe('Of new flows, from 0 to 1') }))
-    .describe("Those that take no new flows come first. A backend's traffic is for all VIPs"),
+    .describe('Those that take no new flows come first. Health is for this VIP, and traffic for all'),
 });
 
 export const statusSchema = z.object({
   host: z.string(),
+  sources: z.array(z.string()).describe('The addresses that its tunnels come from'),
   version: z.string(),
   shard: z.string().optional(),
+  time,
   uptimeSeconds: z.number(),
   forwarding: z.boolean(),
+  state: z
+    .enum(['starting', 'forwarding', 'not-forwarding', 'stopping'])
+    .describe('/healthz gives 200 for "forwarding" alone'),
+  reason: z.string().optional().describe('Why its state is not "forwarding"'),
+  access: z.enum(['full', 'read-only']).optional().describe('Which token this request carried'),
   generation: z.number(),
+  failedRebuild: z
+    .object({ message: z.string(), since: time })
+    .optional()
+    .describe('A new generation keeps failing, so changes of health and drains wait'),
   config: z.object({
     file: z.string().describe('The absolute path of the file that a reload reads'),
     origin: z.string(),
@@ -81,8 +102,26 @@ export const statusSchema = z.object({
     .optional(),
   drained: z.array(drainedSchema),
   vips: z.array(vip),
-  backendCounts: z.object({ all: z.number(), down: z.number() }),
-  backends: z.array(backend).describe('Up to the limit. Those that are down or drained come first'),
+  backendCounts: z
+    .object({ all: z.number(), down: z.number(), unreachable: z.number(), drained: z.number() })
+    .describe('Those that are unreachable count as down too'),
+  backends: z
+    .array(
+      backend.extend({
+        vips: z
+          .array(z.string())
+          .optional()
+          .describe('With a search: up to 10 VIPs under which it was found'),
+        vipCount: z.number().optional().describe('How many such VIPs there are'),
+      }),
+    )
+    .describe(
+      'Up to the limit, and with a search only those found. Those that are down or drained come first',
+    ),
+  found: z
+    .object({ vips: z.array(z.string()), backends: z.number() })
+    .optional()
+    .describe('With a search: the names of the VIPs, and the number of backends'),
 });
 
 export type BackendStatus = z.output<typeof backend>;

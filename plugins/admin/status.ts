@@ -13,64 +13,78 @@ import {
 } from '../../core/index.ts';
 import { bgpStatus } from '../bgp/index.ts';
 import { etcdStatus } from '../etcd/index.ts';
-import { healthStatus } from '../health/index.ts';
 import { offloadStatus } from '../offload/index.ts';
-import { backendsIn, backendTraffic, servingCount } from '../telemetry/index.ts';
+import { backendsIn, backendTraffic, servingCount, vipStanding, weightIn } from '../telemetry/index.ts';
+import { type BackendStanding, judgeFor } from './backend-standing.ts';
+import { isDrained } from './backend-words.ts';
+import type { Condition } from './condition.ts';
 import { describeAddress, describeService } from './describe.ts';
 import type { Drains } from './drains.ts';
 import { HttpError, ready } from './routes.ts';
+import { find, splitWords } from './search.ts';
 import type { BackendStatus, Status, VipDetail, VipStatus } from './status-schema.ts';
 
-/** The first `limit` items, with those that pass the test ahead of the rest. */
+const MOST_VIPS_NAMED = 10;
+
+/** The first `limit` items, those of rank 0 ahead of those of rank 1 and so on. One with no rank is left out. */
 async function firstOf<Item>(
   items: readonly Item[],
   limit: number,
-  isAhead: (item: Item) => boolean,
+  rankOf: (item: Item) => number | undefined,
   plan: Plan,
 ): Promise<Item[]> {
-  const [ahead, rest]: Item[][] = [[], []];
+  const ranks: Item[][] = [];
   for (const [i, item] of items.entries()) {
-    const list = isAhead(item) ? ahead : rest;
-    if (list.length < limit) list.push(item);
-    if (i % 4096 === 4095) await plan.pace();
+    const rank = rankOf(item);
+    if (rank !== undefined) {
+      ranks[rank] ??= [];
+      if (ranks[rank].length < limit) ranks[rank].push(item);
+    }
+    if (i % 1024 === 1023) await plan.pace();
   }
-  return [...ahead, ...rest].slice(0, limit);
+  return ranks.flat().slice(0, limit);
+}
+
+function needsAttention({ state, reason }: BackendStanding): boolean {
+  return state !== 'serving' || reason !== undefined;
 }
 
 export class StatusReader {
   private readonly file: string;
+  private sources: string[] = [];
 
+  /** Make it in `control`. */
   constructor(
     private readonly controller: Controller,
     private readonly drains: Drains,
+    private readonly condition: () => Condition,
   ) {
     this.file = resolve(controller.config.file);
+    controller.hooks.commit.tap('admin', ({ sources }) => {
+      this.sources = sources.map(({ text }) => text);
+    });
   }
 
-  async status(limit: number): Promise<Status> {
+  async status(limit: number, search = ''): Promise<Omit<Status, 'access'>> {
     const { controller, drains } = this;
     const plan = ready(controller.generation);
     const loader = ready(controller.find(configLoader));
     const config = { ...loader.status, file: this.file, fingerprint: await loader.fingerprint() };
-    const health = controller.find(healthStatus);
-    const all = await backendsIn(plan.config);
-    let down = 0;
-    const isOut = ({ address }: Backend): boolean => {
-      const isDown = health?.backend(address.text)?.up === false;
-      if (isDown) down++;
-      return isDown || drains.has(address.text);
-    };
-    const backends = await firstOf(all, limit, isOut, plan);
+    const lists = await this.lists(plan, limit, search);
     const { threads, ...port } = ready(controller.find(portStatus)).read();
     const readings = controller.counters();
     const { counters, dropped } = totalsOf(readings);
     return {
       host: hostname(),
+      sources: this.sources,
       version,
       shard: plan.config.shard,
+      time: Date.now(),
       uptimeSeconds: process.uptime(),
       forwarding: controller.forwarding,
+      ...this.condition(),
       generation: plan.number,
+      failedRebuild: controller.failedRebuild,
       config,
       counters,
       dropped: readings
@@ -86,8 +100,7 @@ export class StatusReader {
       offload: controller.find(offloadStatus)?.(),
       drained: drains.list(),
       vips: plan.vips.map((vip) => this.describeVip(vip)),
-      backendCounts: { all: all.length, down },
-      backends: backends.map((backend) => this.describeBackend(plan, backend)),
+      ...lists,
     };
   }
 
@@ -95,54 +108,73 @@ export class StatusReader {
     const plan = ready(this.controller.generation);
     const vip = plan.vips.find(({ config }) => config.name === name);
     if (!vip) throw new HttpError(404, `this balancer has no VIP named ${JSON.stringify(name)}`);
-    const weights = new Map(vip.members.map(({ address, weight }) => [address.text, weight]));
+    const judge = judgeFor(this.controller, plan, this.drains);
     const total = vip.members.reduce((sum, { weight }) => sum + weight, 0);
-    // A plugin may have added members to those in the config.
-    const all = new Map(
-      [...vip.members, ...vip.config.members].map((member) => [member.address.text, member]),
-    );
-    const members = await firstOf(
-      [...all.values()],
-      limit,
-      ({ address }) => !weights.get(address.text),
-      plan,
-    );
+    const members = await firstOf(vip.backends, limit, (member) => (weightIn(vip, member) ? 1 : 0), plan);
     return {
       ...this.describeVip(vip),
+      time: Date.now(),
       members: members.map((member) => ({
-        ...this.describeBackend(plan, member),
+        ...this.describeBackend(plan, member, judge(member, vip, vip)),
         weight: member.weight,
-        share: (weights.get(member.address.text) ?? 0) / (total || 1),
+        share: (weightIn(vip, member) ?? 0) / (total || 1),
       })),
     };
   }
 
-  private describeVip({ id, config, members, pending, fallback }: PlannedVip): VipStatus {
-    const serving = servingCount(members);
-    const failsOpen = this.controller.find(healthStatus)?.vip(config.name) === 'failing-open';
-    const without = pending ? 'pending' : fallback ? 'fallback' : 'down';
+  private async lists(
+    plan: Plan,
+    limit: number,
+    search: string,
+  ): Promise<Pick<Status, 'backendCounts' | 'backends' | 'found'>> {
+    const judge = judgeFor(this.controller, plan, this.drains);
+    const words = splitWords(search);
+    const found =
+      words.length > 0
+        ? await find(search, plan, new Map(plan.vips.map((vip) => [vip, this.describeVip(vip)])), judge)
+        : undefined;
+    const all = await backendsIn(plan);
+    const backendCounts = { all: all.length, down: 0, unreachable: 0, drained: 0 };
+    const rankOf = (backend: (typeof all)[number]): number | undefined => {
+      const standing = judge(backend, backend.owner);
+      if (standing.health === 'down') backendCounts.down++;
+      if (standing.state === 'unreachable') backendCounts.unreachable++;
+      if (isDrained(standing)) backendCounts.drained++;
+      if (found && !found.backends.has(backend.address.text)) return undefined;
+      if (found && words.includes(backend.name.toLowerCase())) return 0;
+      return needsAttention(standing) ? 1 : 2;
+    };
+    const backends = (await firstOf(all, limit, rankOf, plan)).map((backend) => {
+      const groups = found?.backends.get(backend.address.text);
+      return {
+        ...this.describeBackend(plan, backend, judge(backend, backend.owner)),
+        vips: groups?.flatMap((names) => names.slice(0, MOST_VIPS_NAMED)).slice(0, MOST_VIPS_NAMED),
+        vipCount: groups?.reduce((sum, { length }) => sum + length, 0),
+      };
+    });
+    return {
+      backendCounts,
+      backends,
+      found: found && { vips: [...found.vips], backends: found.backends.size },
+    };
+  }
+
+  private describeVip(vip: PlannedVip): VipStatus {
+    const { id, config, backends, warning } = vip;
     return {
       name: config.name,
       address: describeAddress(config),
       service: describeService(config),
-      state: serving === 0 ? without : failsOpen ? 'failing-open' : 'serving',
-      backends: config.members.length,
-      serving,
+      ...vipStanding(this.controller, vip),
+      warning,
+      backends: backends.length,
+      serving: servingCount(vip),
       ...this.controller.traffic('vip', id),
     };
   }
 
-  private describeBackend(plan: Plan, backend: Backend): BackendStatus {
-    const address = backend.address.text;
-    const checked = this.controller.find(healthStatus)?.backend(address);
-    const result = checked?.up ? 'up' : checked?.up === false ? 'down' : 'pending';
-    return {
-      name: backend.name,
-      address,
-      health: checked ? result : 'unchecked',
-      reason: result === 'down' ? checked?.reason : undefined,
-      drained: this.drains.has(address),
-      ...backendTraffic(this.controller, plan, backend),
-    };
+  private describeBackend(plan: Plan, backend: Backend, standing: BackendStanding): BackendStatus {
+    const { name, address } = backend;
+    return { name, address: address.text, ...standing, ...backendTraffic(this.controller, plan, backend) };
   }
 }

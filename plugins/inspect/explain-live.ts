@@ -61,6 +61,8 @@ class LiveExplainer {
 
   explain(showsFlows: boolean): Explanation {
     const { controller, names, build, flow, notes } = this;
+    if (controller.live && !controller.forwarding)
+      notes.push(`This balancer is not forwarding now: ${controller.trouble}`);
     const others = otherPlugins(controller);
     if (others.length > 0)
       notes.push(
@@ -81,7 +83,6 @@ class LiveExplainer {
       ? tables?.find({ source, destination, sourcePort, destinationPort, protocol })
       : undefined;
     const hash = this.hash(vip);
-    const serving = new Set(vip.members.map(({ address }) => address.text));
     const tracked = entry && {
       backend: entry.backend && names.backend(vip.config, entry.backend),
       state: entry.state,
@@ -94,8 +95,8 @@ class LiveExplainer {
       matchedBy: TAPS.match,
       hash,
       tracked: tables && showsFlows ? (tracked ?? null) : undefined,
-      down: vip.config.members
-        .filter(({ address }) => !serving.has(address.text))
+      down: vip.backends
+        .filter(({ address }) => vip.whyOut(address) !== undefined)
         .map(({ name, address }) => ({ name, address: address.text })),
       notes,
     });

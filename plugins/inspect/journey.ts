@@ -64,6 +64,7 @@ function outcomeOf(record: Int32Array): Journey['outcome'] {
 export class Names {
   build: Build | undefined;
   private vips: Map<number, PlannedVip> | undefined;
+  private planned: Map<Vip, PlannedVip> | undefined;
   private readonly backends = new WeakMap<readonly Member[], Map<string, string>>();
 
   constructor(
@@ -73,6 +74,7 @@ export class Names {
     controller.hooks.commit.tap({ name: plugin, stage: Number.MIN_SAFE_INTEGER }, (build) => {
       this.build = build;
       this.vips = undefined;
+      this.planned = undefined;
     });
   }
 
@@ -81,10 +83,19 @@ export class Names {
     return this.vips.get(id);
   }
 
+  /** By its name in the VIP, or else in a pool that a plugin sends to. */
   backend(vip: Vip | undefined, { text }: Address): Destination {
-    if (vip && !this.backends.has(vip.members))
-      this.backends.set(vip.members, new Map(vip.members.map(({ address, name }) => [address.text, name])));
-    return { name: (vip && this.backends.get(vip.members)?.get(text)) ?? text, address: text };
+    this.planned ??= new Map(this.build?.vips.map((each) => [each.config, each]));
+    const owners = [vip && this.planned.get(vip), ...(this.build?.pools.values() ?? [])];
+    const names = owners.map((owner) => owner && this.namesIn(owner.backends).get(text));
+    return { name: names.find((name) => name !== undefined) ?? text, address: text };
+  }
+
+  private namesIn(backends: readonly Member[]): Map<string, string> {
+    const names =
+      this.backends.get(backends) ?? new Map(backends.map(({ address, name }) => [address.text, name]));
+    this.backends.set(backends, names);
+    return names;
   }
 
   journey(record: Int32Array, thread: number): Journey {

@@ -28,6 +28,21 @@ const cases = {
   MaglevNotForwarding: gauge('maglev_forwarding'),
   MaglevVipWithoutBackends: gauge('maglev_vip_serving_backends{vip="www"}'),
   MaglevBackendDown: gauge('maglev_backend_up{backend="a"}'),
+  MaglevBackendUnreachable: [
+    {
+      'maglev_backend_up{backend="a"}': ZERO,
+      'maglev_backend_unreachable_info{backend="a",reason="no route"}': ONE,
+    },
+    { 'maglev_backend_unreachable_info{backend="a",reason="no route"}': '1 stale' },
+  ],
+  MaglevChecksSkipped: [
+    { 'maglev_health_checks_total{result="skipped"}': rising(1) },
+    {
+      'maglev_health_checks_total{result="skipped"}': '0x21 1x8',
+      'maglev_health_checks_total{result="failed"}': rising(60),
+    },
+  ],
+  MaglevGenerationFailing: gauge('maglev_generation_failing').reverse(),
   MaglevBgpSessionDown: [
     { 'maglev_bgp_session_state{state="established"}': ZERO },
     { 'maglev_bgp_session_state{state="established"}': ONE, 'maglev_bgp_session_state{state="idle"}': ZERO },
@@ -44,6 +59,14 @@ const cases = {
       ...received,
       'maglev_packets_dropped_total{reason="no-backend"}': rising(100),
       'maglev_packets_dropped_total{reason="no-service"}': rising(50_000),
+    },
+  ],
+  MaglevLosingFragments: [
+    { ...received, 'maglev_packets_dropped_total{reason="fragment"}': rising(2) },
+    {
+      ...received,
+      'maglev_packets_dropped_total{reason="fragment-orphan"}': '0x19 9x10',
+      'maglev_packets_dropped_total{reason="fragment-overlap"}': rising(100),
     },
   ],
   MaglevMissingPackets: [port(150), port(100)],

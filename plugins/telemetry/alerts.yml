@@ -15,7 +15,7 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} has its link down or a packet thread stalled."
+          summary: "{{ $labels.instance }} cannot forward packets. maglev status says why."
 
       - alert: MaglevVipWithoutBackends
         expr: maglev_vip_serving_backends == 0
@@ -25,11 +25,32 @@ groups:
           summary: "The VIP {{ $labels.vip }} has no backend for new flows."
 
       - alert: MaglevBackendDown
-        expr: maglev_backend_up == 0
+        expr: maglev_backend_up == 0 unless ignoring (reason) maglev_backend_unreachable_info
         for: 5m
         labels: { severity: warning }
         annotations:
           summary: "The backend {{ $labels.backend }} fails its checks."
+
+      - alert: MaglevBackendUnreachable
+        expr: maglev_backend_unreachable_info == 1
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach the backend {{ $labels.backend }}: {{ $labels.reason }}."
+
+      - alert: MaglevChecksSkipped
+        expr: rate(maglev_health_checks_total{result="skipped"}[5m]) > 0
+        for: 6m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot run some health checks, so it may miss a dead backend. Its log says why."
+
+      - alert: MaglevGenerationFailing
+        expr: maglev_generation_failing == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot apply changes of health or drains. maglev status says why."
 
       - alert: MaglevBgpSessionDown
         expr: maglev_bgp_session_state{state="established"} == 0
@@ -68,6 +89,15 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Over 0.1% of packets are dropped as {{ $labels.reason }}."
+
+      # Fragments are few among all packets, so this counts them alone. The reason "fragment" means that the
+      # VIP lacks the key "fragments". One that overlaps is the sender's fault.
+      - alert: MaglevLosingFragments
+        expr: rate(maglev_packets_dropped_total{reason=~"fragment(-.+)?", reason!="fragment-overlap"}[5m]) > 0.01
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} keeps dropping fragments as {{ $labels.reason }}, so large datagrams are lost."
 
       - alert: MaglevMissingPackets
         expr: |

@@ -5,50 +5,8 @@ import { etcdStatus } from '../etcd/index.ts';
 import { healthStatus } from '../health/index.ts';
 import { tableBuilds } from '../maglev/index.ts';
 import { offloadStatus } from '../offload/index.ts';
-import { backendsIn, backendTraffic, servingCount } from './inventory.ts';
-
-export type Labels = Readonly<Record<string, string>>;
-
-export interface Family {
-  /** Prometheus gets a counter's with `_total` after it. */
-  readonly name: string;
-  readonly kind: 'counter' | 'gauge';
-  readonly help: string;
-  /** One series for each item with a value. A large family is read a little at a time. */
-  readonly size: number;
-  labels(index: number): Labels;
-  value(index: number): number | undefined;
-}
-
-type Reading = number | boolean | undefined;
-type Definition<Item> = [kind: Family['kind'], name: string, help: string, read: (item: Item) => Reading];
-
-function over<Item>(
-  items: readonly Item[],
-  labels: (item: Item) => Labels,
-  ...definitions: Definition<Item>[]
-): Family[] {
-  return definitions.map(([kind, name, help, read]) => ({
-    name,
-    kind,
-    help,
-    size: items.length,
-    labels: (index) => labels(items[index]),
-    value(index) {
-      const value = read(items[index]);
-      return value === undefined ? undefined : Number(value);
-    },
-  }));
-}
-
-/** Families of one series each, if the service that they read is there. */
-function of<Item>(item: Item | undefined, ...definitions: Definition<Item>[]): Family[] {
-  return item === undefined ? [] : over([item], () => ({}), ...definitions);
-}
-
-function info(name: string, help: string, labels: Labels): Family[] {
-  return over([labels], () => labels, ['gauge', name, help, () => 1]);
-}
+import { type Family, faults, info, type Labels, of, over } from './family.ts';
+import { backendsIn, backendTraffic, servingCount, vipStanding, whyUnreachable } from './inventory.ts';
 
 function processFamilies(): Family[] {
   const { user, system } = process.cpuUsage();
@@ -72,13 +30,14 @@ async function configFamilies(controller: Controller, plan: Plan): Promise<Famil
   const loader = controller.find(configLoader);
   const own = of(
     plan,
+    ['gauge', 'maglev_forwarding', '1 if the balancer can forward packets', () => controller.forwarding],
+    ['gauge', 'maglev_generation', 'The number of the generation that serves', ({ number }) => number],
     [
       'gauge',
-      'maglev_forwarding',
-      '1 if the link is up and every packet thread is alive',
-      () => controller.forwarding,
+      'maglev_generation_failing',
+      '1 while a new generation keeps failing, so that changes of health and drains wait',
+      () => controller.failedRebuild !== undefined,
     ],
-    ['gauge', 'maglev_generation', 'The number of the generation that serves', ({ number }) => number],
   );
   if (!loader) return own;
   const { status } = loader;
@@ -148,21 +107,11 @@ async function trafficFamilies(controller: Controller, plan: Plan): Promise<Fami
         'Their IP bytes, without the tunnel',
         ({ id }) => controller.traffic('vip', id).bytes,
       ],
-      [
-        'gauge',
-        'maglev_vip_backends',
-        "A VIP's backends in the config",
-        ({ config }) => config.members.length,
-      ],
-      [
-        'gauge',
-        'maglev_vip_serving_backends',
-        'Those that take new flows',
-        ({ members }) => servingCount(members),
-      ],
+      ['gauge', 'maglev_vip_backends', "A VIP's backends, serving or not", ({ backends }) => backends.length],
+      ['gauge', 'maglev_vip_serving_backends', 'Those that take new flows', servingCount],
     ),
     ...over(
-      await backendsIn(plan.config),
+      await backendsIn(plan),
       ({ name, address }) => ({ backend: name, address: address.text }),
       [
         'counter',
@@ -179,8 +128,9 @@ async function trafficFamilies(controller: Controller, plan: Plan): Promise<Fami
       [
         'gauge',
         'maglev_backend_up',
-        '1 if a checked backend passes every check',
-        ({ address }) => health?.backend(address.text)?.up,
+        '1 if a checked backend passes every check, and 0 if it fails one or cannot be reached',
+        (backend) =>
+          whyUnreachable(plan, backend.owner, backend) ? false : health?.backend(backend.address.text)?.up,
       ],
     ),
     ...over(Object.entries(health?.runs ?? {}), ([result]) => ({ result }), [
@@ -199,6 +149,31 @@ async function trafficFamilies(controller: Controller, plan: Plan): Promise<Fami
         ({ buildSeconds }) => buildSeconds,
       ],
     ),
+  ];
+}
+
+async function faultFamilies(controller: Controller, plan: Plan): Promise<Family[]> {
+  const { trouble } = controller;
+  const vips = plan.vips.flatMap((vip) => {
+    const { state, reason = vip.warning } = vipStanding(controller, vip);
+    return reason === undefined ? [] : { vip: vip.config.name, state, reason };
+  });
+  const backends = (await backendsIn(plan)).flatMap((backend) => {
+    const reason = whyUnreachable(plan, backend.owner, backend);
+    return reason === undefined ? [] : { backend: backend.name, address: backend.address.text, reason };
+  });
+  return [
+    ...faults(
+      'maglev_trouble_info',
+      'Why the balancer does not forward',
+      trouble ? [{ reason: trouble }] : [],
+    ),
+    ...faults(
+      'maglev_vip_trouble_info',
+      "Why a VIP is not serving, or its clients' packets may not arrive",
+      vips,
+    ),
+    ...faults('maglev_backend_unreachable_info', 'Why no packet can reach a backend', backends),
   ];
 }
 
@@ -310,6 +285,7 @@ export async function familiesOf(controller: Controller): Promise<Family[]> {
     ...peerFamilies(controller),
     ...offloadFamilies(controller),
     ...(await trafficFamilies(controller, plan)),
+    ...(await faultFamilies(controller, plan)),
   ];
   return [...declaredFamilies(controller, families), ...families];
 }

@@ -4,7 +4,15 @@ import type { Meters } from './meters.ts';
 import { optionsSchema, telemetryOptions } from './options.ts';
 import { prometheusText } from './prometheus.ts';
 
-export { backendsIn, backendTraffic, servingCount } from './inventory.ts';
+export {
+  alike,
+  backendsIn,
+  backendTraffic,
+  servingCount,
+  vipStanding,
+  weightIn,
+  whyUnreachable,
+} from './inventory.ts';
 
 /** An instrument that is made before there is a provider records nothing. */
 const FIRST = { name: 'telemetry', stage: Number.MIN_SAFE_INTEGER };

@@ -1,38 +1,98 @@
-// The VIPs and backends that serve, as metrics and the admin API report them.
+// How the VIPs and backends of a generation stand, as metrics and the admin API report them.
 import { setImmediate } from 'node:timers/promises';
-import type { Backend, Config, Controller, Member, Plan } from '../../core/index.ts';
+import type { Backend, Controller, Member, Plan, PlannedPool, PlannedVip } from '../../core/index.ts';
+import { healthStatus } from '../health/index.ts';
 
 const STEPS_BETWEEN_RESTS = 8192;
 const NO_TRAFFIC = { packets: 0, bytes: 0 };
 
-const backendLists = new WeakMap<Config, Promise<readonly Backend[]>>();
+export interface ListedBackend extends Backend {
+  /** The VIP or pool in which it stands best: one that gives it new flows, if any does. */
+  readonly owner: PlannedPool;
+}
+
+export interface VipStanding {
+  readonly state: PlannedVip['state'] | 'failing-open';
+  readonly reason: string | undefined;
+}
+
+const backendLists = new WeakMap<Plan, Promise<readonly ListedBackend[]>>();
+const weightMaps = new WeakMap<readonly Member[], ReadonlyMap<string, number>>();
 const servingCounts = new WeakMap<readonly Member[], number>();
 
-async function listBackends({ vips }: Config): Promise<readonly Backend[]> {
-  const found = new Map<string, Backend>();
+/** The weight that a backend has now. Undefined if it is left out. */
+export function weightIn({ members }: PlannedPool, { address }: Backend): number | undefined {
+  const weights = weightMaps.get(members) ?? new Map(members.map((each) => [each.address.text, each.weight]));
+  weightMaps.set(members, weights);
+  return weights.get(address.text);
+}
+
+/** Why no packet can reach a backend. A VIP with no tunnel cannot reach one that is behind a gateway either. */
+export function whyUnreachable(plan: Plan, owner: PlannedPool, { address }: Backend): string | undefined {
+  const why = owner.members === owner.backends ? undefined : owner.whyOut(address);
+  if (why === undefined) return undefined;
+  if (!('onLink' in owner && owner.onLink)) return plan.whyUnreachable(address);
+  return why.startsWith('the plugin ') ? undefined : why;
+}
+
+/** Groups the VIPs or pools that have the same backends and the same members, so that work is done once. */
+export function alike<Owner extends PlannedPool>(owners: Iterable<Owner>): Owner[][] {
+  const groups = new Map<readonly Member[], Map<readonly Member[], Owner[]>>();
+  for (const owner of owners) {
+    const byMembers = groups.get(owner.backends) ?? new Map<readonly Member[], Owner[]>();
+    const group = byMembers.get(owner.members) ?? [];
+    groups.set(owner.backends, byMembers.set(owner.members, group));
+    group.push(owner);
+  }
+  return [...groups.values()].flatMap((byMembers) => [...byMembers.values()]);
+}
+
+async function listBackends({ vips, pools }: Plan): Promise<readonly ListedBackend[]> {
+  const found = new Map<string, { -readonly [Key in keyof ListedBackend]: ListedBackend[Key] }>();
   let steps = 0;
-  for (const members of new Set(vips.map((vip) => vip.members))) {
-    for (const member of members) {
-      const other = found.get(member.address.text);
-      if (!other || member.name < other.name) found.set(member.address.text, member);
+  for (const [owner] of alike([...vips, ...pools.values()])) {
+    for (const backend of owner.backends) {
+      const { name, address, weight, pluginKeys } = backend;
+      const known = found.get(address.text);
+      if (!known) found.set(address.text, { name, address, weight, pluginKeys, owner });
+      else {
+        if (name < known.name) known.name = name;
+        if ((weightIn(owner, backend) ?? -1) > (weightIn(known.owner, backend) ?? -1)) known.owner = owner;
+      }
       if (++steps % STEPS_BETWEEN_RESTS === 0) await setImmediate();
     }
   }
   return [...found.values()];
 }
 
-/** Each address that a VIP reaches, once. One that has several names goes by the first in their order. */
-export function backendsIn(config: Config): Promise<readonly Backend[]> {
-  const list = backendLists.get(config) ?? listBackends(config);
-  backendLists.set(config, list);
+/**
+ * Each address once, of the VIPs and of the pools that plugins use, whether the config or a plugin gave it.
+ * One that has several names goes by the first in their order.
+ */
+export function backendsIn(plan: Plan): Promise<readonly ListedBackend[]> {
+  const list = backendLists.get(plan) ?? listBackends(plan);
+  backendLists.set(plan, list);
   return list;
 }
 
 /** How many of a VIP's members take new flows. */
-export function servingCount(members: readonly Member[]): number {
+export function servingCount({ members, state }: PlannedVip): number {
+  if (state !== 'serving') return 0;
   const count = servingCounts.get(members) ?? members.reduce((sum, { weight }) => sum + Math.sign(weight), 0);
   servingCounts.set(members, count);
   return count;
+}
+
+/** No VIP is served by a balancer that does not forward, whatever its backends do. */
+export function vipStanding(controller: Controller, { config, state, reason }: PlannedVip): VipStanding {
+  if (!controller.forwarding && state !== 'down')
+    return { state: 'down', reason: `this balancer is not forwarding: ${controller.trouble}` };
+  if (state !== 'serving' || controller.find(healthStatus)?.vip(config.name) !== 'failing-open')
+    return { state, reason };
+  return {
+    state: 'failing-open',
+    reason: 'no backend passes its checks, so they get new flows all the same',
+  };
 }
 
 export function backendTraffic(

@@ -15,7 +15,8 @@ import {
 } from '@opentelemetry/sdk-metrics';
 import { BasicTracerProvider, BatchSpanProcessor } from '@opentelemetry/sdk-trace-base';
 import { type Controller, type Log, version } from '../../core/index.ts';
-import { type Family, familiesOf } from './families.ts';
+import { familiesOf } from './families.ts';
+import type { Family } from './family.ts';
 import type { TelemetryOptions } from './options.ts';
 
 /** Points in one request. It bounds both the request and the time that encoding holds the main thread. */

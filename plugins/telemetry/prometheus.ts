@@ -1,6 +1,6 @@
 // Prometheus's text format, version 0.0.4.
 import { setImmediate } from 'node:timers/promises';
-import type { Family, Labels } from './families.ts';
+import type { Family, Labels } from './family.ts';
 
 const CHUNK_LENGTH = 64 * 1024;
 const ESCAPES: Readonly<Record<string, string>> = { '\\': '\\\\', '\n': '\\n', '"': '\\"' };
@@ -36,6 +36,7 @@ export async function* prometheusText(families: readonly Family[]): AsyncGenerat
       chunk = '';
       await setImmediate();
     }
+    if (family.isSparse) chunk += head;
   }
   yield chunk;
 }
