@@ -82,6 +82,25 @@ export async function openPage(url) {
       await evaluate(`${find(selector)}.focus(), ${find(selector)}.select()`);
       await send('Input.insertText', { text });
     },
+    /** Clicks as a mouse does, on what is at the element's place. */
+    async press(selector) {
+      const { x, y } = await evaluate(`(() => {
+        const element = ${find(selector)};
+        element.scrollIntoView({ block: 'center' });
+        const { left, top, width, height } = element.getBoundingClientRect();
+        return { x: left + width / 2, y: top + height / 2 };
+      })()`);
+      for (const type of ['mousePressed', 'mouseReleased'])
+        await send('Input.dispatchMouseEvent', { type, x, y, button: 'left', clickCount: 1 });
+    },
+    count: (selector) => evaluate(`document.querySelectorAll(${JSON.stringify(selector)}).length`),
+    resize: (width, height) =>
+      send('Emulation.setDeviceMetricsOverride', {
+        width,
+        height,
+        deviceScaleFactor: 1,
+        mobile: width < 600,
+      }),
     prefer: (value) =>
       send('Emulation.setEmulatedMedia', { features: [{ name: 'prefers-color-scheme', value }] }),
   };

@@ -32,7 +32,9 @@ function patchChildren(old: Element, next: Element): void {
 }
 
 function patch(old: Element, next: Element): void {
-  for (const name of old.getAttributeNames()) if (!next.hasAttribute(name)) old.removeAttribute(name);
+  // `open` is the reader's choice.
+  for (const name of old.getAttributeNames())
+    if (name !== 'open' && !next.hasAttribute(name)) old.removeAttribute(name);
   for (const { name, value } of next.attributes)
     if (old.getAttribute(name) !== value) old.setAttribute(name, value);
   patchChildren(old, next);
@@ -51,15 +53,35 @@ export function note(text: string, tone = 'soft'): Element {
   return h('p', { class: tone }, text);
 }
 
+/** The balancer's messages start in lower case, and have no full stop. A name at the start keeps its case. */
+export function sentence(text: string, capital = true): string {
+  return `${capital ? text.charAt(0).toUpperCase() : text.charAt(0)}${text.slice(1).replace(/\.?$/, '.')}`;
+}
+
+/** Listens to every button that has the attribute `data-<key>`, now or later. A key press is 0 clicks. */
+export function onButton(
+  key: string,
+  act: (value: string, data: DOMStringMap, clicks: number) => void,
+): void {
+  addEventListener('click', ({ target, detail }) => {
+    const data = target instanceof HTMLButtonElement ? target.dataset : {};
+    const value = data[key];
+    if (value !== undefined) act(value, data, detail);
+  });
+}
+
 export interface Column<Row> {
   readonly title: string;
-  readonly number?: boolean;
+  /** How it is aligned, and where its text may wrap. */
+  readonly kind?: 'name' | 'address' | 'prose' | 'list' | 'number' | 'action';
   cell(row: Row): Child | Child[];
 }
 
 export function table<Row>(rows: readonly Row[], columns: readonly Column<Row>[], chosen?: Row): Element {
   const cells = (tag: string, content: (column: Column<Row>) => Child | Child[]): Element[] =>
-    columns.map((column) => h(tag, { class: column.number && 'number' }, ...[content(column)].flat()));
+    columns.map((column) =>
+      h(tag, { class: column.kind, 'data-title': column.title }, ...[content(column)].flat()),
+    );
   return h(
     'table',
     {},

@@ -1,7 +1,9 @@
 // The parts of the page that are about the whole balancer.
 import type { Status } from '../status-schema.ts';
+import { remark } from './cells.ts';
 import { h, note, pill, show, table } from './dom.ts';
-import { duration, grouped, Rates, short } from './rates.ts';
+import { grouped, Rates, short } from './rates.ts';
+import { toneOf, view } from './view.ts';
 
 const HISTORY = 60;
 
@@ -12,14 +14,16 @@ function sum(values: readonly number[]): number {
   return values.reduce((a, b) => a + b, 0);
 }
 
-function tile(
-  title: string,
-  value: number | undefined,
-  unit: string,
-  scale: { top?: number; tone?: string } = {},
-): Element {
-  const history = [...(histories.get(title) ?? []), ...(value === undefined ? [] : [value])].slice(-HISTORY);
-  histories.set(title, history);
+interface Tile {
+  readonly title: string;
+  readonly value: number | undefined;
+  readonly unit: string;
+  readonly top?: number;
+  readonly tone?: string;
+}
+
+function drawTile({ title, value, unit, ...scale }: Tile): Element {
+  const history = histories.get(title) ?? [];
   const top = scale.top ?? (1.1 * Math.max(...history) || 1);
   const line = history
     .map((each, i) => `${(100 * i) / Math.max(1, history.length - 1)},${37 - (35 * each) / top}`)
@@ -39,54 +43,27 @@ function tile(
   );
 }
 
-function showTiles({ counters, threads }: Status): void {
+function tilesOf({ counters, threads }: Status): Tile[] {
   const loads = threads.flatMap((_, thread) => rates.of(`busy ${thread}`) ?? []);
   const lost = rates.of('lost');
-  show(
-    'tiles',
-    tile('Received', rates.of('received'), 'packets/s'),
-    tile('Sent', rates.of('sent'), 'packets/s'),
-    tile('To backends', rates.of('bits'), 'bit/s'),
-    tile('Dropped or missed', lost, 'packets/s', { tone: lost ? 'bad' : undefined }),
-    'conntrack.flows' in counters && tile('Tracked', counters['conntrack.flows'], 'flows'),
-    tile(
-      threads.length > 1 ? `Busiest of ${threads.length} threads` : 'Thread load',
-      loads.length > 0 ? Math.min(100, 100 * Math.max(...loads)) : undefined,
-      '%',
-      { top: 100 },
-    ),
-  );
-}
-
-function showHeader({
-  host,
-  shard,
-  forwarding,
-  generation,
-  config,
-  version,
-  uptimeSeconds,
-  etcd,
-}: Status): void {
-  document.title = `${host} · maglev`;
-  const facts = [
-    `up ${duration(uptimeSeconds)}`,
-    `generation ${generation}`,
-    `config ${config.fingerprint}`,
-    `v${version}`,
+  const flows = {
+    title: 'Tracked',
+    value: view.failure ? undefined : counters['conntrack.flows'],
+    unit: 'flows',
+  };
+  return [
+    { title: 'Received', value: rates.of('received'), unit: 'packets/s' },
+    { title: 'Sent', value: rates.of('sent'), unit: 'packets/s' },
+    { title: 'To backends', value: rates.of('bits'), unit: 'bit/s' },
+    { title: 'Dropped or missed', value: lost, unit: 'packets/s', tone: lost ? 'bad' : undefined },
+    ...('conntrack.flows' in counters ? [flows] : []),
+    {
+      title: threads.length > 1 ? `Busiest of ${threads.length} threads` : 'Thread load',
+      value: loads.length > 0 ? Math.min(100, 100 * Math.max(...loads)) : undefined,
+      unit: '%',
+      top: 100,
+    },
   ];
-  show(
-    'summary',
-    h('b', {}, shard === undefined ? host : `${host} / ${shard}`),
-    forwarding ? pill('forwarding', 'good') : pill('not forwarding', 'bad'),
-    h('span', { class: 'soft', title: `From ${config.origin}` }, facts.join(' · ')),
-  );
-  show(
-    'notices',
-    config.lastWasRefused &&
-      note('The last config was refused, and the one before it serves. The log says why.', 'warn'),
-    etcd?.connected === false && note('etcd does not answer. The last good config serves.', 'warn'),
-  );
 }
 
 function showDrops({ dropped, port }: Status): void {
@@ -103,13 +80,13 @@ function showDrops({ dropped, port }: Status): void {
   show(
     'drops',
     table(rows, [
-      { title: 'Reason', cell: ({ reason, help }) => h('span', { title: help }, reason) },
+      { title: 'Reason', kind: 'prose', cell: ({ reason, help }) => [reason, remark(help)] },
       {
         title: 'Per second',
-        number: true,
+        kind: 'number',
         cell: (row) => short(rates.of(row === missed ? 'missed' : `drop ${row.reason}`)),
       },
-      { title: 'Total', number: true, cell: ({ packets }) => grouped(packets) },
+      { title: 'Total', kind: 'number', cell: ({ packets }) => grouped(packets) },
     ]),
   );
 }
@@ -123,10 +100,14 @@ function showBgp({ bgp }: Status): void {
   show(
     'bgp',
     table(bgp, [
-      { title: 'Peer', cell: ({ address, asn }) => h('span', { title: `AS ${asn}` }, address) },
-      { title: 'State', cell: ({ state }) => pill(state, state === 'established' ? 'good' : 'bad') },
+      {
+        title: 'Peer',
+        kind: 'address',
+        cell: ({ address, asn }) => h('span', { title: `AS ${asn}` }, address),
+      },
+      { title: 'State', cell: ({ state }) => pill(state, toneOf(state === 'established' ? 'good' : 'bad')) },
       { title: 'BFD', cell: ({ bfd }) => bfd ?? 'off' },
-      { title: 'Routes', number: true, cell: ({ routes }) => grouped(routes) },
+      { title: 'Routes', kind: 'number', cell: ({ routes }) => grouped(routes) },
     ]),
     ...failing.map(({ address, lastError }) => note(`${address}: ${lastError?.message}`)),
   );
@@ -144,9 +125,9 @@ function showOffload({ offload }: Status): void {
   show(
     'offload',
     table(switches, [
-      { title: 'Switch', cell: ({ name, address }) => h('span', { title: address }, name) },
-      { title: 'State', cell: ({ state }) => pill(state, state === 'unreachable' ? 'bad' : 'good') },
-      { title: 'VIPs', number: true, cell: ({ name }) => grouped(served(name)) },
+      { title: 'Switch', kind: 'address', cell: ({ name, address }) => h('span', { title: address }, name) },
+      { title: 'State', cell: ({ state }) => pill(state, toneOf(state === 'unreachable' ? 'bad' : 'good')) },
+      { title: 'VIPs', kind: 'number', cell: ({ name }) => grouped(served(name)) },
     ]),
     ...waiting.map(({ name, reason }) => note(`${name} is in software because ${reason}.`)),
   );
@@ -164,9 +145,9 @@ function showPipeline({ pipeline, plugins }: Status): void {
   show('pipeline', h('div', { class: 'stages' }, ...stages), note(`Plugins: ${plugins.join(', ')}`));
 }
 
-export function showOverview(status: Status): void {
+export function sampleOverview(status: Status): void {
   const { counters, dropped, port, threads, vips } = status;
-  rates.sample(status.uptimeSeconds, [
+  const isNew = rates.sample(status.uptimeSeconds, [
     ['received', counters.received],
     ['sent', counters.sent],
     ['bits', 8 * sum(vips.map(({ bytes }) => bytes))],
@@ -175,5 +156,11 @@ export function showOverview(status: Status): void {
     ...dropped.map(({ reason, packets }) => [`drop ${reason}`, packets] as const),
     ...threads.map(({ busySeconds }, thread) => [`busy ${thread}`, busySeconds] as const),
   ]);
-  for (const part of [showHeader, showTiles, showDrops, showBgp, showOffload, showPipeline]) part(status);
+  for (const { title, value } of isNew ? tilesOf(status) : [])
+    if (value !== undefined) histories.set(title, [...(histories.get(title) ?? []), value].slice(-HISTORY));
+}
+
+export function showOverview(status: Status): void {
+  show('tiles', ...tilesOf(status).map(drawTile));
+  for (const part of [showDrops, showBgp, showOffload, showPipeline]) part(status);
 }

@@ -1,5 +1,10 @@
 // Turns counters into rates, and rates into short text.
 
+import { view } from './view.ts';
+
+/** A search or a drain asks out of turn, and a rate over so short a time would jump. */
+const SHORTEST_SECONDS = 0.5;
+
 /** The rates of named counters between one sample and the next. */
 export class Rates {
   private before = new Map<string, number>();
@@ -7,18 +12,20 @@ export class Rates {
   private time = 0;
   private elapsed = 0;
 
-  /** `seconds` is the balancer's uptime, so a slow answer does not skew a rate. */
-  sample(seconds: number, counts: Iterable<readonly [string, number]>): void {
+  /** `seconds` is by the balancer's clock, so a slow answer does not skew a rate. False if it is too soon. */
+  sample(seconds: number, counts: Iterable<readonly [string, number]>): boolean {
+    if (this.now.size > 0 && Math.abs(seconds - this.time) < SHORTEST_SECONDS) return false;
     this.elapsed = seconds - this.time;
     this.time = seconds;
     this.before = this.now;
     this.now = new Map(counts);
+    return true;
   }
 
-  /** Undefined until there are two samples from one run of the balancer. */
+  /** Undefined until there are two samples from one run of the balancer, and while it gives none. */
   of(name: string): number | undefined {
     const change = (this.now.get(name) ?? Number.NaN) - (this.before.get(name) ?? Number.NaN);
-    return change >= 0 && this.elapsed > 0 ? change / this.elapsed : undefined;
+    return change >= 0 && this.elapsed > 0 && !view.failure ? change / this.elapsed : undefined;
   }
 }
 
