@@ -52,8 +52,11 @@ export interface Plan {
   backendId(address: Address): number;
   /** Whether `backendId` has been asked for this address so far. */
   hasBackend(address: Address): boolean;
-  /** Why no packet can reach a backend. It is known from `build` on, for the addresses that `plan` named. */
-  whyUnreachable(address: Address): string | undefined;
+  /**
+   * Why no packet can reach a backend. It is known from `build` on, for the addresses that `plan` named.
+   * `onLink` asks for a VIP that has that set.
+   */
+  whyUnreachable(address: Address, onLink?: boolean): string | undefined;
   /** Await this in long loops. It lets timers and sockets run every few milliseconds. */
   pace(): Promise<void> | undefined;
 }

@@ -86,8 +86,8 @@ export class Draft implements Build {
     return owner instanceof VipInPlan ? earlier?.vipsById[owner.id] : earlier?.pools.get(owner.poolNames[0]);
   }
 
-  whyUnreachable(address: Address): string | undefined {
-    return this.reachability.whyUnreachable(address, false);
+  whyUnreachable(address: Address, onLink = false): string | undefined {
+    return this.reachability.whyUnreachable(address, onLink);
   }
 
   backendId(address: Address): number {

@@ -1,6 +1,6 @@
 // Finds the route for a request's path, in which a segment such as `:id` stands for any one segment.
 import { AsyncResource } from 'node:async_hooks';
-import { UserError } from '../../core/index.ts';
+import { type Log, UserError } from '../../core/index.ts';
 import { type AdminRoute, HttpError } from './routes.ts';
 
 const PARAMETER = /^(?::([A-Za-z_]\w*)|\{([A-Za-z_]\w*)\})$/;
@@ -27,19 +27,19 @@ function decode(segment: string): string | undefined {
   }
 }
 
-function segmentsOf(path: string, name: string): Segment[] {
-  if (!path.startsWith('/')) throw new UserError(`${name} must start with "/"`);
+/** A path that is no pattern of ours is taken as plain text, and `warn` hears why. */
+function segmentsOf(path: string, warn: (fault: string) => void): Segment[] {
+  if (!path.startsWith('/')) warn('can never match, as it does not start with "/"');
   const seen = new Set<string>();
   return path.split('/').map((segment) => {
     const [, afterColon, inBraces] = PARAMETER.exec(segment) ?? [];
     const parameter = afterColon ?? inBraces;
     if (parameter === undefined) {
-      if (!UNSUPPORTED.test(segment)) return { text: decode(segment) ?? segment };
-      throw new UserError(
-        `${name} cannot have ${JSON.stringify(segment)}. Use plain text, or a whole segment such as ":id"`,
-      );
+      if (UNSUPPORTED.test(segment))
+        warn(`takes ${JSON.stringify(segment)} as plain text. A parameter is a whole segment, such as ":id"`);
+      return { text: decode(segment) ?? segment };
     }
-    if (seen.has(parameter)) throw new UserError(`${name} has two parameters named "${parameter}"`);
+    if (seen.has(parameter)) warn(`has two parameters named "${parameter}", and the later counts`);
     seen.add(parameter);
     return { parameter };
   });
@@ -81,12 +81,14 @@ export function parametersIn(path: string, { segments }: Entry): Record<string, 
 export class RouteTable {
   readonly entries: Entry[] = [];
 
+  constructor(private readonly log: Log) {}
+
   add(route: AdminRoute, { isOpen = false } = {}): void {
     const name = `the admin route ${route.method} ${route.path}`;
     if (!/^(?!HEAD$)[A-Z]+$/.test(route.method))
       throw new UserError(`${name} must have the method GET, POST, PUT or DELETE`);
     if (route.method !== 'GET' && !route.token) throw new UserError(`${name} must need the token`);
-    const segments = segmentsOf(route.path, name);
+    const segments = segmentsOf(route.path, (fault) => this.log.warn(`${name} ${fault}`));
     const isSame = (other: Entry): boolean =>
       other.route.method === route.method && shapeOf(other.segments) === shapeOf(segments);
     if (this.entries.some(isSame)) throw new UserError(`${name} is taken. Choose another path`);

@@ -180,9 +180,17 @@ test('a path with parameters matches, after any with fixed text, and OpenAPI sho
   ]);
 
   expect(() => add('/api/acl/:name')).toThrow('is taken');
-  for (const path of ['api/x', '/x/*', '/x/:id?', '/x?a=b', '/x/:a.json', '/:a/:a'])
-    expect(() => add(path), path).toThrow(`the admin route GET ${path}`);
 });
+
+test.each(['api/x', '/x/*', '/x/:id?', '/x?a=b', '/x/:a.json', '/:a/:a'])(
+  'the route %s gets a warning',
+  (path) => {
+    const log = [];
+    const server = new AdminServer(logTo((_, message) => log.push(message)));
+    server.add({ method: 'GET', path, token: false, openapi: { summary: 'A route' }, handle: () => ({}) });
+    expect(log).toEqual([expect.stringContaining(`the admin route GET ${path}`)]);
+  },
+);
 
 test('a handler runs in the async context in which its route was added', async () => {
   const { url, server } = await start();

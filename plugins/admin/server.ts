@@ -57,12 +57,14 @@ function rulesOf(options: AdminOptions): Rules {
 }
 
 export class AdminServer implements AdminRoutes {
-  readonly table = new RouteTable();
+  readonly table: RouteTable;
   private readonly connections = new Connections();
   private readonly bodies = new Bodies();
   private server: Server | undefined;
 
-  constructor(private readonly log: Log) {}
+  constructor(private readonly log: Log) {
+    this.table = new RouteTable(log);
+  }
 
   get routes(): AdminRoute[] {
     return this.table.entries.map(({ route }) => route);

@@ -29,10 +29,7 @@ export function weightIn({ members }: PlannedPool, { address }: Backend): number
 
 /** Why no packet can reach a backend. A VIP with no tunnel cannot reach one that is behind a gateway either. */
 export function whyUnreachable(plan: Plan, owner: PlannedPool, { address }: Backend): string | undefined {
-  const why = owner.members === owner.backends ? undefined : owner.whyOut(address);
-  if (why === undefined) return undefined;
-  if (!('onLink' in owner && owner.onLink)) return plan.whyUnreachable(address);
-  return why.startsWith('the plugin ') ? undefined : why;
+  return plan.whyUnreachable(address, 'onLink' in owner && owner.onLink === true);
 }
 
 /** Groups the VIPs or pools that have the same backends and the same members, so that work is done once. */
