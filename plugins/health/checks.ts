@@ -107,6 +107,8 @@ export class CheckReader implements CheckTypes {
       Object.entries(valid.data).filter(([key]) => !Object.hasOwn(commonKeys, key)),
     );
     const timing = { interval, timeout, jitter, rise, fall };
-    return { id: idOf([type.name, options, timing]), type, run, options, port, tunnel, ...timing };
+    const check = { id: idOf([type.name, options, timing]), type, run, options, port, tunnel, ...timing };
+    // Each reader binds its own `run`, which must not make equal checks differ.
+    return Object.defineProperty(check, 'run', { enumerable: false });
   }
 }
