@@ -229,3 +229,17 @@ pools:
   expect(backends).toMatchObject([{ name: '1.1', address: '10.0.0.104' }]);
   await run.logged(/backends\[0\]\.name: .*Quote it: "1\.1" changes nothing, and "1\.10"/, 2);
 });
+
+test('a suffix and a test packet keep their IPv6 form, and a source or a TAP address does not', () => {
+  const { vips, source, port } = meaningOf({
+    port: { pci: '0000:3b:00.0', tap: { addresses: '::ffff:192.0.2.11/120' } },
+    source: ['192.0.2.11', '::ffff:192.0.2.11'],
+    prefixGroups: { edge: { prefixes: '2001:db8::/64', suffixBits: 64 } },
+    pools: { web: { backends: [A] } },
+    vips: { www: { prefixGroup: 'edge', suffix: '::ffff:0:7', port: 80, pools: ['web'] } },
+  });
+  expect(vips[0].match.suffix.text).toBe('::ffff:0:7');
+  expect(port.tap.addresses).toMatchObject([{ address: { text: '192.0.2.11' }, length: 24 }]);
+  expect(backendsOf([segment(1, 'S', { from: '::ffff:0:1', to: '::ffff:0:2' })])).toEqual(['::ffff:0:2']);
+  expect([source].flat()).toHaveLength(1);
+});

@@ -1,4 +1,4 @@
-import { type Address, parseAddress } from '../core/address.ts';
+import { type Address, parseAsWritten } from '../core/address.ts';
 
 /** Bytes, text in UTF-8, or a count of bytes that run 0, 1, 2… so that a shifted copy shows. */
 export type Payload = Uint8Array | string | number;
@@ -114,7 +114,8 @@ export function splitFrame(bytes: Uint8Array): { link: Buffer; packet: Buffer } 
 }
 
 function addressesOf(options: IpOptions): [Address, Address] {
-  const [from, to] = [parseAddress(options.from), parseAddress(options.to)];
+  // A test may want an IPv6 packet from ::ffff:192.0.2.1.
+  const [from, to] = [parseAsWritten(options.from), parseAsWritten(options.to)];
   if (from.family !== to.family) throw new RangeError(`${from.text} and ${to.text} differ in family`);
   return [from, to];
 }

@@ -1,5 +1,5 @@
 // Builders of Ethernet frames with right checksums. The family follows from the addresses.
-import { parseAddress } from '../core/address.ts';
+import { parseAsWritten } from '../core/address.ts';
 import {
   checksum,
   ETHERTYPE_IPV4,
@@ -123,7 +123,7 @@ export function sctp(options: PortOptions & { verificationTag?: number }): Buffe
 
 /** ICMP or ICMPv6: an echo, or an error that quotes a packet. */
 export function icmp(options: IcmpOptions): Buffer {
-  const { family } = parseAddress(options.from);
+  const { family } = parseAsWritten(options.from);
   const { type: name = 'echo', identifier = 0, sequence = 0, mtu, quote } = options;
   const [type, code] = typeof name === 'number' ? [name, 0] : ICMP_TYPES[name][family];
   const rest = mtu === undefined ? words(identifier, sequence) : long(mtu);

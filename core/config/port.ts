@@ -1,6 +1,6 @@
 // Reads `port`.
 import { z } from 'zod';
-import { parseAddress, parsePrefix } from '../address.ts';
+import { parseWithLength } from '../address.ts';
 import { UserError } from '../errors.ts';
 import type { InterfaceAddress, KeyPath, PortConfig, Report, TapConfig } from './model.ts';
 import { type Fields, isObject, readFields } from './read.ts';
@@ -21,10 +21,7 @@ function readPciAddress(text: string): string | undefined {
 }
 
 function readInterfaceAddress(text: string): InterfaceAddress | undefined {
-  const [first, bits, ...rest] = text.split('/');
-  if (bits === undefined || rest.length > 0) return undefined;
-  const address = parseAddress(first);
-  return { address, length: parsePrefix(`${address.family === 4 ? '0.0.0.0' : '::'}/${bits}`).length };
+  return text.split('/').length === 2 ? parseWithLength(text) : undefined;
 }
 
 // A comma or an equals sign would add arguments to a DPDK device.

@@ -1,6 +1,6 @@
 // The fields of each part of a config that hold plain values. Names and references are read elsewhere.
 import { z } from 'zod';
-import type { Address } from '../address.ts';
+import { type Address, parseAsWritten } from '../address.ts';
 import { UserError } from '../errors.ts';
 import { limits } from './limits.ts';
 import type { PortRange } from './model.ts';
@@ -57,6 +57,7 @@ export const machineShape = {
     .optional(),
   source: schemas
     .oneOrMany(hostAddress)
+    .transform((addresses) => [...new Map(addresses.map((address) => [address.text, address])).values()])
     .refine(
       (addresses) => new Set(addresses.map(({ family }) => family)).size === addresses.length,
       'has two addresses of one family. Give at most one IPv4 and one IPv6 address',
@@ -87,7 +88,8 @@ export const backendShape = {
 export const vipShape = {
   address: schemas.prefix.optional(),
   prefixGroup: schemas.name.optional(),
-  suffix: schemas.address.optional(),
+  /** Only low bits, so `::ffff:0:7` is not IPv4 here. */
+  suffix: scalar<Address>('an IP address', parseAsWritten).optional(),
   suffixBits,
   port: schemas
     .oneOrMany(portRange)
