@@ -134,7 +134,8 @@ export function mergeLayers(layers: readonly Layer[]): Entry[] {
 export function validateOptions({ definition, options, path }: Entry, report: Report): Plugin | undefined {
   const error = (at: KeyPath, message: string): void =>
     report.error(at, `${message} (plugin ${show(definition.name)})`);
-  const valid = definition.options ? attempt(definition.options, options, path, { error }) : { data: {} };
+  const named = { error, warn: report.warn.bind(report) };
+  const valid = definition.options ? attempt(definition.options, options, path, named) : { data: {} };
   if (!valid) return undefined;
   try {
     structuredClone(valid.data);

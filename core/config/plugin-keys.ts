@@ -4,7 +4,7 @@ import type { PluginDefinition } from '../plugin.ts';
 import type { ConfigKey, KeyScope } from './key.ts';
 import type { Entry } from './layers.ts';
 import type { KeyPath, Report } from './model.ts';
-import { attempt, type Fields } from './read.ts';
+import { attempt, attemptEntry, type Fields } from './read.ts';
 import { backendShape, vipShape } from './shapes.ts';
 import { show } from './wording.ts';
 
@@ -80,7 +80,7 @@ export class PluginKeys {
     for (const [name, { key, plugin }] of this.#keys) {
       if (!Object.hasOwn(fields, name) || fields[name] === undefined) continue;
       const path = [...base, name];
-      const valid = attempt(key.schema, fields[name], path, this.#report);
+      const valid = attemptEntry(key.schema, fields, name, base, this.#report);
       if (!valid || isDeepStrictEqual(valid.data, this.defaults[name])) continue;
       values = { ...values, [name]: valid.data };
       uses.push({ id: keyId(key), plugin, path });

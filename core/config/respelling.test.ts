@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { catalogue } from '../../plugins/catalogue.ts';
+import { configKey, definePlugin, schemas } from '../index.ts';
 import { formatProblem } from './problems.ts';
 import { resolveConfig } from './resolve.ts';
 import { parseAside, parseConfigText } from './text.ts';
@@ -96,4 +97,21 @@ test('two keys that become one are an error that says to quote them', () => {
 test('a long text, which another thread parses, gets the warning too', async () => {
   const data = await parseAside(`${yamlWith('name: 1.10')}#${'-'.repeat(2 ** 19)}`);
   expect(resolve(data).warnings).toEqual([warning('pools.web.backends[0].name', '1.10', '1.1')]);
+});
+
+test("plugins' keys and options are warned of too", () => {
+  const racks = definePlugin({
+    name: 'racks',
+    keys: [configKey('backend', 'rack', schemas.name.default('none'))],
+    control() {},
+  });
+  const data = parseConfigText(
+    `${yamlWith('rack: 10e2')}plugins: [{ use: offload, options: { assignment: { 1.10: 2.50 } } }]`,
+  );
+  data.plugins.push(racks());
+  expect(resolve(data).warnings).toEqual([
+    warning('plugins[0].options.assignment["1.1"]', '1.10', '1.1'),
+    warning('plugins[0].options.assignment["1.1"]', '2.50', '2.5'),
+    warning('pools.web.backends[0].rack', '10e2', '1000'),
+  ]);
 });
