@@ -82,8 +82,7 @@ test('every relative link in the packed docs leads to something in the package',
   const broken = packedPages.flatMap((page) =>
     brokenLinksOf(join(scratch, 'package'), page).map((link) => ({ page, ...link })),
   );
-  // The notes for contributors name sources, which only a checkout has.
-  expect(broken.filter(({ path }) => !/^(fuzz|lab|test)\//.test(path))).toEqual([]);
+  expect(broken).toEqual([]);
 });
 
 test("in a checkout, npm's own install does not build", async () => {

@@ -7,7 +7,6 @@ const within = (folder: string) => readdirSync(join(packageRoot, folder)).map((n
 /** The manual, by path from the repository's root. */
 export const pages = [
   'README.md',
-  'fuzz/README.md',
   ...within('docs'),
   ...within('plugins').map((folder) => `${folder}/README.md`),
 ].filter((page) => page.endsWith('.md') && existsSync(join(packageRoot, page)));
