@@ -70,7 +70,9 @@ export function prefixOf(address: Address, length: number): Prefix {
 export function parseWithLength(input: string): { readonly address: Address; readonly length: number } {
   const [first, second, ...rest] = input.split('/');
   const written = parseAsWritten(first);
-  const address = unmapped(written);
+  // Lists of IPv6 ranges to block name this one, and do not mean all of IPv4 by it.
+  const isWholeRange = Number(second) === 8 * MAPPED.length;
+  const address = isWholeRange ? written : unmapped(written);
   if (second === undefined) return { address, length: 8 * address.bytes.length };
   const most = 8 * written.bytes.length;
   const least = most - 8 * address.bytes.length;
