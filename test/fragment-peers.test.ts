@@ -60,6 +60,8 @@ test("a dead peer's share goes to the others, and comes back when it does", asyn
   const before = await shares(lab.balancers);
   expect(before).not.toContain(0);
 
+  expect(first.logs.filter(({ msg }) => msg.includes('an address of this host'))).toEqual([]);
+
   const from = first.logs.length;
   await third.stop('SIGKILL');
   await expectDown(1, [first, second]);
@@ -80,6 +82,10 @@ test('a peer with no route to it is left out, with the reason', async () => {
   const [first] = lab.balancers;
   await first.host.ip(`route add unreachable ${PEERS[1]}`);
   await expectDown(1, [first]);
+  expect(first.logs.findLast(({ peer }) => peer)).toMatchObject({
+    peer: PEERS[1],
+    msg: expect.stringMatching(/route/),
+  });
   await first.host.ip(`route del unreachable ${PEERS[1]}`);
   await expectDown(0, lab.balancers);
 });

@@ -89,4 +89,13 @@ describe.each([
     expect(balancer.logs.slice(from).filter(({ msg }) => /^backend is/.test(msg))).toEqual([]);
     expect((await metrics()).match(/^maglev_backend_up.* 1$/gm)).toHaveLength(2);
   });
+
+  if (second !== 'eth0') return;
+  test("checks cannot run while a VIP is the port's only address, and say so", async () => {
+    const [balancer] = lab.balancers;
+    const from = balancer.logs.length;
+    await balancer.host.ip(`address del ${balancer.address[6]}/64 dev eth0`);
+    await balancer.waitForLog(({ msg }) => msg.includes("the port's only address is the VIP's"), from);
+    await until(async () => expect(await metrics()).not.toMatch(/^maglev_backend_up.* 1$/m));
+  });
 });

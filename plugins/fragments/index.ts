@@ -12,6 +12,7 @@ import {
   UserError,
   z,
 } from '../../core/index.ts';
+import { localAddresses } from '../../linux/interfaces.ts';
 import { steeringWorkers } from '../steering/index.ts';
 import { tunnelSources } from '../tunnels/index.ts';
 import { gather, settings } from './gather.ts';
@@ -83,6 +84,14 @@ function checkSources({ sources }: Build, peers: readonly Address[], log: Log): 
   }
 }
 
+/** A plan does not know the tunnel addresses yet. They are in `source`, or else are the host's. */
+function othersAmong(peers: readonly Address[], { source }: Config, isLive: boolean): Address[] {
+  const unset = (address: Address): boolean => !source.some(({ family }) => family === address.family);
+  const local = isLive && peers.some(unset) ? Array.from(localAddresses(), ({ address }) => address) : [];
+  const own = [...source, ...local.filter(unset)];
+  return peers.filter((peer) => !includesAddress(own, peer));
+}
+
 function control(controller: Controller<Options>, running: Options): void {
   const peersIn = (config: Config): readonly Address[] =>
     isUsed(config) ? controller.optionsIn(config).peers : [];
@@ -93,7 +102,7 @@ function control(controller: Controller<Options>, running: Options): void {
   controller.hooks.plan.tap('fragments', (plan) => {
     const peers = peersIn(plan.config);
     // Asking now has the next hops resolved before the build.
-    for (const peer of peers) plan.backendId(peer);
+    for (const peer of othersAmong(peers, plan.config, controller.live)) plan.backendId(peer);
     const prefixes = peers.map(({ text }) => parsePrefix(text));
     controller.find(tunnelSources)?.allow(plan, prefixes);
   });

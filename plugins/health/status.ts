@@ -60,13 +60,14 @@ const VIP_MESSAGES = {
 };
 /** A fault of this host that goes on is logged this seldom. */
 const FAULT_LOG_MILLISECONDS = 60_000;
+const MOST_FAULTS_LOGGED = 10;
 
 export class Status implements HealthStatus {
   readonly runs = { passed: 0, failed: 0, skipped: 0 };
   private records = new Map<string, BackendRecord>();
   private readonly notes = new WeakMap<Probe<Target>, Note>();
   private vips: Decisions['vips'] = new Map();
-  private faultLoggedAt = -Infinity;
+  private faults = { since: -Infinity, logged: new Set<string>() };
 
   private probes: ReadonlyMap<string, Probe<Target>> = new Map();
 
@@ -122,10 +123,8 @@ export class Status implements HealthStatus {
     const note = this.noteOn(probe);
     if (passed === undefined) note.fault = reason;
     else if (!passed) record.reason = note.reason = reason;
-    if (passed === undefined && performance.now() - this.faultLoggedAt >= FAULT_LOG_MILLISECONDS) {
-      this.faultLoggedAt = performance.now();
+    if (passed === undefined && this.isNewFault(reason))
       this.log.error(`a check cannot run, so its backend stays as it was: ${reason}`, fields);
-    }
     if (!changed) return;
 
     note.since = Date.now();
@@ -134,6 +133,15 @@ export class Status implements HealthStatus {
     if (passed && probe.up) this.log[isNews ? 'info' : 'debug']('backend is up', fields);
     else if (passed === false && !probe.up) this.log.warn(`backend is down: ${reason}`, fields);
     update(record);
+  }
+
+  private isNewFault(reason: string): boolean {
+    const now = performance.now();
+    if (now - this.faults.since >= FAULT_LOG_MILLISECONDS) this.faults = { since: now, logged: new Set() };
+    const { logged } = this.faults;
+    if (logged.has(reason) || logged.size === MOST_FAULTS_LOGGED) return false;
+    logged.add(reason);
+    return true;
   }
 
   private memberOf(vipName: string, address: string): BackendHealth | undefined {
@@ -162,6 +170,7 @@ export class Status implements HealthStatus {
 
   /** The check that has been down for longest, or else one that cannot run. */
   private worstOf(probes: readonly Probe<Target>[]): CheckHealth | undefined {
+    if (probes.every(resultOf)) return undefined;
     const failed = probes.filter((probe) => resultOf(probe) === false);
     const worst = failed.length > 0 ? failed : probes.filter(cannotRun);
     return worst.map((probe) => this.healthOf(probe)).sort((a, b) => a.since - b.since)[0];
@@ -170,13 +179,14 @@ export class Status implements HealthStatus {
   private healthOf(probe: Probe<Target>): CheckHealth {
     const up = resultOf(probe);
     const { since, reason, fault } = this.noteOn(probe);
-    return { ...describe(probe.target), up, since, reason: up === undefined ? fault : reason };
+    const { type, port, vip } = describe(probe.target);
+    // A scrape asks for every backend, and a spread here would take most of its time.
+    return { type, port, vip, up, since, reason: up === undefined ? fault : reason };
   }
 
   private noteOn(probe: Probe<Target>): Note {
-    const note = this.notes.get(probe) ?? { since: Date.now(), reason: undefined };
-    this.notes.set(probe, note);
-    return note;
+    if (!this.notes.has(probe)) this.notes.set(probe, { since: Date.now(), reason: undefined });
+    return this.notes.get(probe) as Note;
   }
 }
 
