@@ -21,7 +21,7 @@ export interface Check extends Timing {
   readonly id: string;
   readonly type: CheckType;
   /** The type's, in the context of the plugin that added it, which is then blamed for what it leaves behind. */
-  readonly run: CheckType['run'];
+  readonly run?: CheckType['run'];
   readonly options: Record<string, unknown>;
   /** Unset only through a tunnel, where it is the VIP's. */
   readonly port: number | undefined;

@@ -70,7 +70,9 @@ export class Run implements CheckTarget {
   start(): void {
     const { check, fault } = this.target;
     const outcome = fault ? { passed: undefined, reason: fault } : PASSED;
-    const running = new Promise((resolve) => resolve(fault ?? check.run(this, check.options)));
+    const running = new Promise((resolve) =>
+      resolve(fault ?? (check.run ?? check.type.run)(this, check.options)),
+    );
     running.then(() => this.end(outcome), this.fail);
   }
 
