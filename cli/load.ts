@@ -1,7 +1,8 @@
-import { findOwnPlugins } from '../core/config/layers.ts';
+import { evaluateBundle } from '../core/config/evaluate.ts';
+import { definitionsIn, findOwnPlugins, findPluginDefinitions } from '../core/config/layers.ts';
 import { type ConfigSource, readConfigSource } from '../core/config/load.ts';
 import type { Config } from '../core/config/model.ts';
-import { formatProblem } from '../core/config/problems.ts';
+import { fileError, formatProblem } from '../core/config/problems.ts';
 import {
   type Resolved,
   resolveConfig,
@@ -13,6 +14,7 @@ import { parseAside } from '../core/config/text.ts';
 import type { Control } from '../core/control/control.ts';
 import type { LocalSource } from '../core/control/loader.ts';
 import { prepare } from '../core/control/prepare.ts';
+import { messageOf } from '../core/errors.ts';
 import { type Log, logTo } from '../core/log.ts';
 import { withLabAdmin } from '../lab/dashboard.ts';
 import { withLabPeering } from '../lab/peering.ts';
@@ -43,8 +45,30 @@ function withLab(resolved: Resolved): Resolved {
   return withLabAdmin(withLabPeering(resolved));
 }
 
+/** In `maglev run`, a plugin's `forward` shares no variable with its `control` or with other threads. */
+function withThreadPlugins(
+  { file, path, bundle }: Source & Partial<ConfigSource>,
+  resolved: Resolved,
+): Resolved {
+  const { plugins, shard } = resolved.config;
+  const builtIn = definitionsIn(catalogue);
+  const own = plugins.filter(({ definition }) => definition !== builtIn.get(definition.name));
+  if (bundle === undefined || path === undefined || own.length === 0) return resolved;
+  return {
+    ...resolved,
+    async pluginsForThread(definitions) {
+      const data = await evaluateBundle(bundle, path, modules).catch((error: unknown) => {
+        throw fileError(file, `failed when it ran again for a packet thread: ${messageOf(error)}`);
+      });
+      const all = new Map(definitions);
+      for (const { definition } of own) all.delete(definition.name);
+      return new Map([...findPluginDefinitions(data, catalogue, shard), ...all]);
+    },
+  };
+}
+
 export function resolveSource(source: Source, shard: string | undefined): Resolved {
-  return withLab(resolveConfig(source, { catalogue, shard }));
+  return withLab(withThreadPlugins(source, resolveConfig(source, { catalogue, shard })));
 }
 
 /** `readSource` and `resolveSource` for a running balancer, whose main thread they never hold for long. */
@@ -71,8 +95,9 @@ export function prepareOffline(resolve: () => Resolved): Control {
 /** `prepareOffline` for the given shard, and then for each of the others as it is asked for. */
 export function* prepareShards(source: Source, shard?: string): Generator<Control> {
   const shards = resolveShards(source, { catalogue, shard });
-  yield prepareOffline(() => withLab(shards.next().value as Resolved));
-  for (const other of shards) yield prepareOffline(() => withLab(other));
+  const complete = (resolved: Resolved): Resolved => withLab(withThreadPlugins(source, resolved));
+  yield prepareOffline(() => complete(shards.next().value as Resolved));
+  for (const other of shards) yield prepareOffline(() => complete(other));
 }
 
 /** The config of every shard, and of the VIPs that none claims. */

@@ -37,7 +37,13 @@ export interface Rig {
   stop(): void;
 }
 
-/** Starts a rig, with a packet thread for each entry of the config's `cpus`. */
+/**
+ * Starts a rig, with a packet thread for each entry of the config's `cpus`.
+ *
+ * The rig calls the very functions that it is given, so `control` and every thread's `forward` share their
+ * variables. In `maglev run` they do not, since each thread runs the config afresh. A plugin that passes data
+ * through a variable therefore works here and fails there. `maglev check` and `maglev replay` do as `run` does.
+ */
 export async function createRig(config: ConfigInput, options: { shard?: string } = {}): Promise<Rig> {
   const resolve = (data: unknown): Resolved =>
     resolveConfig({ file: 'config', data }, { catalogue, ...options });

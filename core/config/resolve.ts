@@ -2,6 +2,7 @@
 import type { Plugin } from '../plugin.ts';
 import {
   type Catalogue,
+  type Definitions,
   definitionsIn,
   type Entry,
   type Layer,
@@ -36,6 +37,8 @@ export interface Resolved {
    * Without it, only the text of the plugins' own two functions can be compared.
    */
   readonly pluginChanges?: ReadonlyMap<string, string>;
+  /** For a script with plugins of its own: runs it again, as a packet thread does, and swaps their code in. */
+  readonly pluginsForThread?: (definitions: Definitions) => Promise<Definitions>;
 }
 
 /** What one process runs: a shard, or the top level. */

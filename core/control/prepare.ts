@@ -1,12 +1,16 @@
 import type { Problem } from '../config/model.ts';
 import { ConfigError, Report } from '../config/problems.ts';
 import type { Resolved } from '../config/resolve.ts';
+import { defineKey, type Key } from '../key.ts';
 import { Control, type ControlOptions } from './control.ts';
 
 export interface Prepared {
   readonly control: Control;
   readonly warnings: readonly Problem[];
 }
+
+/** Where a simulation finds the code for each of its threads. */
+export const threadPlugins: Key<Resolved['pluginsForThread']> = defineKey('core.thread-plugins');
 
 /** Adds what plugins find in the valid parts of a refused config, so that the user sees every error at once. */
 function withPluginProblems(error: ConfigError, { log }: ControlOptions): ConfigError {
@@ -29,6 +33,7 @@ export function prepare(resolve: () => Resolved, options: ControlOptions): Prepa
     throw error instanceof ConfigError ? withPluginProblems(error, options) : error;
   }
   const control = new Control(resolved, options);
+  control.provide(threadPlugins, resolved.pluginsForThread);
   const report = new Report();
   control.check(resolved.config, report);
   report.throwErrors(resolved.config.file);

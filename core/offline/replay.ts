@@ -1,21 +1,21 @@
 import type { Capture, CaptureRecord, PcapWriter } from '../../capture/index.ts';
 import type { Control } from '../control/control.ts';
-import { BURST } from '../forward/exchange.ts';
-import { TICK_MILLISECONDS } from '../forward/forwarder.ts';
 import { Simulation } from './simulation.ts';
 
-/** Runs captured packets through the pipeline, on the capture's own time. */
+/**
+ * Runs captured packets through the pipeline, on the capture's own time. Each is a batch by itself. That is how
+ * the cause of a new packet is known, and why the result does not depend on the pieces in which a pipe is read.
+ */
 export class Replay {
   private readonly simulation: Simulation<CaptureRecord>;
   private writer: PcapWriter | undefined;
   private first: CaptureRecord | undefined;
-  /** A packet that a plugin makes takes the time of the last one written or received. */
-  private latest: CaptureRecord | undefined;
+  /** The packet that is being run. What a plugin makes meanwhile takes its time. */
+  private current: CaptureRecord | undefined;
 
   constructor(private readonly control: Control) {
     this.simulation = new Simulation<CaptureRecord>(control, (frame, origin) => {
-      this.latest = origin ?? this.latest;
-      const { seconds, nanoseconds } = this.latest as CaptureRecord;
+      const { seconds, nanoseconds } = origin ?? (this.current as CaptureRecord);
       this.writer?.write(frame, seconds, nanoseconds);
     });
   }
@@ -30,7 +30,11 @@ export class Replay {
     let packets = 0;
     try {
       for await (const records of capture) {
-        for (let at = 0; at < records.length; ) at = this.runBatch(records, at);
+        for (const record of records) {
+          this.receive(record);
+          // What a plugin's `control` half does about a message holds from the very next packet.
+          if (this.simulation.hasMail) await this.control.settled();
+        }
         await this.control.settled();
         packets += records.length;
         onProgress(packets);
@@ -40,22 +44,12 @@ export class Replay {
     }
   }
 
-  /** Runs the packets from `start` that came within one tick. Returns where the next batch starts. */
-  private runBatch(records: readonly CaptureRecord[], start: number): number {
+  private receive(record: CaptureRecord): void {
     const { simulation } = this;
-    this.latest = records[start];
+    this.current = record;
     // Time never runs backwards for the pipeline, though it may in a merged capture.
-    const time = Math.max(simulation.time, this.timeOf(records[start]));
-    let end = start + 1;
-    while (
-      end < records.length &&
-      end - start < BURST &&
-      this.timeOf(records[end]) < time + TICK_MILLISECONDS
-    )
-      end++;
-    simulation.time = time;
-    simulation.receive(records.slice(start, end));
-    return end;
+    simulation.time = Math.max(simulation.time, this.timeOf(record));
+    simulation.receive([record]);
   }
 
   private timeOf(record: CaptureRecord): number {

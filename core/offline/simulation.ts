@@ -1,5 +1,8 @@
+import type { Definitions } from '../config/layers.ts';
+import type { Resolved } from '../config/resolve.ts';
 import type { Control } from '../control/control.ts';
 import { type Link, offlineLink } from '../control/link.ts';
+import { threadPlugins } from '../control/prepare.ts';
 import { Flag, NONE } from '../forward/constants.ts';
 import { BURST, Handed, Header, RING_CAPACITY } from '../forward/exchange.ts';
 import { Forwarder } from '../forward/forwarder.ts';
@@ -25,13 +28,16 @@ interface Waiting {
 /** The real pipeline over a port in memory: every packet thread takes its turn on the calling thread. */
 export class Simulation<Input extends Arrival = Arrival> {
   readonly pool: MemoryPool;
-  readonly forwarders: readonly Forwarder[];
+  /** Empty until the start. */
+  readonly forwarders: Forwarder[] = [];
   /** What arrived in each buffer that is in use. */
   readonly origins = new Map<number, Input>();
   /** Threads that take no turns, so that the rings to them fill. */
   readonly paused = new Set<number>();
   /** Milliseconds since the start. */
   time = 0;
+  /** A thread has sent the controller a message, which it has yet to hear. */
+  hasMail = false;
 
   private readonly rings: Waiting[][];
 
@@ -39,35 +45,17 @@ export class Simulation<Input extends Arrival = Arrival> {
     private readonly control: Control,
     private readonly output: Output<Input>,
   ) {
-    const { threads, setups, config } = control;
-    const definitions = new Map(config.plugins.map(({ definition }) => [definition.name, definition]));
-    this.pool = new MemoryPool(threads.count);
-    this.rings = threads.memory.map(() => []);
-    this.forwarders = threads.memory.map((memory, thread) => {
-      const post = (message: FromThread): void => {
-        const copy = structuredClone(message);
-        // A listener must not run in the middle of a batch.
-        if (copy.type === 'plugin') queueMicrotask(() => threads.receive(thread, copy));
-        else threads.receive(thread, copy);
-      };
-      const { pool } = this;
-      const plugins = structuredClone(setups);
-      return new Forwarder({
-        thread,
-        threads: threads.count,
-        pool,
-        hasKernel: false,
-        tags: tagsOf(config.port),
-        memory,
-        plugins,
-        definitions,
-        post,
-      });
-    });
-    threads.deliver = (thread, message) => this.forwarders[thread].receive(structuredClone(message));
+    this.pool = new MemoryPool(control.threads.count);
+    this.rings = control.threads.memory.map(() => []);
   }
 
   async start(link: Link = offlineLink()): Promise<void> {
+    const { threads, config, services } = this.control;
+    const shared = new Map(config.plugins.map(({ definition }) => [definition.name, definition]));
+    const evaluate = services.get(threadPlugins.name) as Resolved['pluginsForThread'];
+    for (let thread = 0; thread < threads.count; thread++)
+      this.forwarders.push(this.createForwarder(thread, evaluate ? await evaluate(shared) : shared));
+    threads.deliver = (thread, message) => this.forwarders[thread].receive(structuredClone(message));
     await this.control.start(link);
   }
 
@@ -94,6 +82,34 @@ export class Simulation<Input extends Arrival = Arrival> {
       forwarder.receive({ type: 'stop' });
       this.flush(forwarder);
     }
+  }
+
+  private createForwarder(thread: number, definitions: Definitions): Forwarder {
+    const { threads, setups, config } = this.control;
+    const post = (message: FromThread): void => {
+      const copy = structuredClone(message);
+      if (copy.type !== 'plugin') {
+        threads.receive(thread, copy);
+        return;
+      }
+      this.hasMail = true;
+      // A listener must not run in the middle of a batch.
+      queueMicrotask(() => {
+        this.hasMail = false;
+        threads.receive(thread, copy);
+      });
+    };
+    return new Forwarder({
+      thread,
+      threads: threads.count,
+      pool: this.pool,
+      hasKernel: false,
+      tags: tagsOf(config.port),
+      memory: threads.memory[thread],
+      plugins: structuredClone(setups),
+      definitions,
+      post,
+    });
   }
 
   private runHandovers(): void {

@@ -1,16 +1,16 @@
 // Sorts the ICMP messages that come to a VIP's address.
 import { Flag, NONE, type Pipeline, Stage } from '../../core/index.ts';
-import { Icmp4Type, Icmp6Type, IcmpField, icmpProtocol, isErrorType } from './message.ts';
+import { Icmp4Type, Icmp6Type, IcmpField, icmpProtocol, isErrorType, type NextId } from './message.ts';
 import { createEcho } from './ping.ts';
 import { createRelay } from './relay.ts';
 import type { TokenBucket } from './token-bucket.ts';
 
-export function takeMessages(pipeline: Pipeline, pings: TokenBucket): void {
+export function takeMessages(pipeline: Pipeline, pings: TokenBucket, nextId: NextId): void {
   const { batch } = pipeline;
   const { bytes, network, transport, ipLength, family, protocol, flags, vip, backend } = batch;
   const badMessage = pipeline.dropReason('icmp-bad-message', 'Cut short, or a wrong checksum or MTU');
   const otherType = pipeline.dropReason('icmp-other-type', 'Neither an echo request nor an error of a flow');
-  const echo = createEcho(pipeline, pings);
+  const echo = createEcho(pipeline, pings, nextId);
   const relay = createRelay(pipeline);
 
   function take(i: number): void {

@@ -1,6 +1,7 @@
 import { defineKey, definePlugin, schemas, z } from '../../core/index.ts';
 import { takeMessages } from './dispatch.ts';
 import { fitPackets } from './fit.ts';
+import { createIds } from './message.ts';
 import { buildOwnAddresses, reportNarrowTunnels } from './narrow-tunnel.ts';
 import { TokenBucket } from './token-bucket.ts';
 import { createTooBig } from './too-big.ts';
@@ -28,8 +29,10 @@ export const icmp = definePlugin({
       build.set(limits, controller.optionsIn(build.config));
       buildOwnAddresses(build);
     });
+    return !controller.live;
   },
-  forward(pipeline) {
+  forward(pipeline, _options, isOffline) {
+    const nextId = createIds(isOffline, pipeline);
     const errors = new TokenBucket(pipeline.clock);
     const pings = new TokenBucket(pipeline.clock);
     pipeline.hooks.generation.tap('icmp', (generation) => {
@@ -37,8 +40,8 @@ export const icmp = definePlugin({
       errors.setLimit(tooBig);
       pings.setLimit(ping);
     });
-    takeMessages(pipeline, pings);
-    const answer = createTooBig(pipeline, errors);
+    takeMessages(pipeline, pings, nextId);
+    const answer = createTooBig(pipeline, errors, nextId);
     fitPackets(pipeline, answer);
     reportNarrowTunnels(pipeline, answer);
   },

@@ -8,6 +8,7 @@ import {
   Ipv4Field,
   Ipv6Field,
   onesSum,
+  type Pipeline,
 } from '../../core/index.ts';
 
 /** The hop limit of the messages that this plugin writes. */
@@ -92,6 +93,22 @@ export function messageSum(view: DataView, family: number, ip: number, at: numbe
   return onesSum(view, at, length, pseudo);
 }
 
+/** Gives the id of the next IPv4 answer. */
+export type NextId = () => number;
+
+/**
+ * Balancers share the VIP's address and no counter, so a live one draws its ids at random. Off the network they
+ * count up, so that a replay gives the same bytes each time.
+ */
+export function createIds(isOffline: boolean, { thread, threads }: Pipeline): NextId {
+  if (!isOffline) return () => (Math.random() * 0x10000) | 0;
+  let id = thread;
+  return () => {
+    id = (id + threads) & 0xffff;
+    return id;
+  };
+}
+
 /**
  * Finishes the message at `at` as an answer to packet `i`: writes its checksum, and every byte of the
  * Ethernet and IP headers before it. Returns where the frame starts.
@@ -102,15 +119,15 @@ export function addressAnswer(
   at: number,
   length: number,
   trafficClass: number,
+  nextId: NextId,
 ): number {
   const { view, source, destination } = batch;
   const family = batch.family[i];
   const ip = at - ipHeaderBytes(family);
   if (family === 4) {
     view.setInt32(ip, ((0x4500 | trafficClass) << 16) | (HeaderBytes.ipv4 + length));
-    // DF stays clear, so that a narrow link on the way back loses nothing. Balancers share the VIP's
-    // address and no counter, so the id is random.
-    view.setInt32(ip + Ipv4Field.id, (Math.random() * 0x10000) << 16);
+    // DF stays clear, so that a narrow link on the way back loses nothing.
+    view.setInt32(ip + Ipv4Field.id, nextId() << 16);
     view.setUint16(ip + Ipv4Field.ttl, (TTL << 8) | IpProtocol.icmp);
     view.setInt32(ip + Ipv4Field.source, destination[4 * i]);
     view.setInt32(ip + Ipv4Field.destination, source[4 * i]);

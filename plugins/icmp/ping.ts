@@ -1,12 +1,20 @@
 import type { Pipeline } from '../../core/index.ts';
-import { addressAnswer, Icmp4Type, Icmp6Type, IcmpField, isUnicast, messageSum } from './message.ts';
+import {
+  addressAnswer,
+  Icmp4Type,
+  Icmp6Type,
+  IcmpField,
+  isUnicast,
+  messageSum,
+  type NextId,
+} from './message.ts';
 import type { TokenBucket } from './token-bucket.ts';
 
 /** The traffic class without ECN. */
 const DSCP = 0xfc;
 
 /** Returns a function that turns an echo request into its reply, in its own buffer. */
-export function createEcho(pipeline: Pipeline, bucket: TokenBucket): (i: number) => void {
+export function createEcho(pipeline: Pipeline, bucket: TokenBucket, nextId: NextId): (i: number) => void {
   const { batch } = pipeline;
   const { bytes, view, offset, length, network, transport, ipLength, family } = batch;
   const answered = pipeline.counter('pings-answered', 'Echo requests that were answered');
@@ -25,7 +33,7 @@ export function createEcho(pipeline: Pipeline, bucket: TokenBucket): (i: number)
       const dscp = (view.getUint16(network[i]) >> (family[i] === 4 ? 0 : 4)) & DSCP;
       bytes[at + IcmpField.type] = family[i] === 4 ? Icmp4Type.echoReply : Icmp6Type.echoReply;
       bytes[at + IcmpField.code] = 0;
-      offset[i] = addressAnswer(batch, i, at, end - at, dscp);
+      offset[i] = addressAnswer(batch, i, at, end - at, dscp, nextId);
       length[i] = end - offset[i];
       answered.add(1);
       if (pipeline.parse(i)) pipeline.route(i);

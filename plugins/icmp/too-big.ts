@@ -7,6 +7,7 @@ import {
   icmpProtocol,
   ipHeaderBytes,
   isUnicast,
+  type NextId,
 } from './message.ts';
 import type { TokenBucket } from './token-bucket.ts';
 
@@ -27,7 +28,7 @@ const GROUP_BIT = 1;
  */
 export type TooBig = (i: number, sentBytes: number, mtu: number) => void;
 
-export function createTooBig(pipeline: Pipeline, bucket: TokenBucket): TooBig {
+export function createTooBig(pipeline: Pipeline, bucket: TokenBucket, nextId: NextId): TooBig {
   const { batch } = pipeline;
   const { bytes, view, offset, network, ipLength, family, protocol, flags } = batch;
   const answered = pipeline.counter('too-big-answered', 'Oversize packets whose sender was told the MTU');
@@ -62,7 +63,7 @@ export function createTooBig(pipeline: Pipeline, bucket: TokenBucket): TooBig {
     bytes[at + IcmpField.code] = isIpv4 ? FRAGMENTATION_NEEDED : 0;
     view.setInt32(at + IcmpField.rest, reported);
     bytes.copyWithin(at + IcmpField.body, network[i], network[i] + quoted);
-    addressAnswer(batch, i, at, IcmpField.body + quoted, isIpv4 ? ERROR_CLASS : 0);
+    addressAnswer(batch, i, at, IcmpField.body + quoted, isIpv4 ? ERROR_CLASS : 0, nextId);
     answered.add(1);
     if (pipeline.parse(answer)) pipeline.route(answer);
   };

@@ -1,0 +1,88 @@
+// The commands that run the pipeline in memory do as `maglev run` would, and do the same each time.
+import { readFileSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { icmp } from '../testing/index.ts';
+import { recordsIn, scratch } from './support/command.ts';
+import { A, CLIENT, configWith, range, segment, V } from './support/scenario.ts';
+
+const replay = (out = 'out.pcap') => ['replay', '--in', 'in.pcap', '--out', out, '--json'];
+
+function scriptWith(setup: string, halves: string, more = {}): string {
+  return `
+    import { definePlugin } from 'maglev-lb';
+    ${setup};
+    const mine = definePlugin({ name: 'mine', ${halves} });
+    export default { ...${JSON.stringify(configWith([A], more))}, plugins: [mine()] };`;
+}
+
+const dropsIfClosed = `
+  const reason = pipeline.dropReason('closed');
+  pipeline.hooks.classify.tap('mine', (batch) => {
+    for (let i = 0; closed && i < batch.size; i++) batch.drop(i, reason);
+  });`;
+
+describe('each packet thread runs the script afresh', () => {
+  test('so replay and explain do not show forward what control has assigned', async () => {
+    const halves = `control() { closed = true; }, forward(pipeline) { ${dropsIfClosed} }`;
+    const { maglev } = scratch({
+      'maglev.config.ts': scriptWith('let closed = false', halves),
+      'in.pcap': [segment(1000, 'S')],
+    });
+    const [replayed, explained] = await Promise.all([
+      maglev(replay()),
+      maglev(['explain', '--from', CLIENT, '--to', V, '--port', '80', '--json']),
+    ]);
+    expect(JSON.parse(replayed.stdout)).toMatchObject({ sent: 1, dropped: {} });
+    expect(JSON.parse(explained.stdout)).toMatchObject({ backend: { address: A } });
+  });
+
+  test('so check fails where run would', async () => {
+    const halves = 'control() { table = new Map(); }, forward() { table.clear(); }';
+    const { maglev } = scratch({ 'maglev.config.ts': scriptWith('let table', halves) });
+    expect(await maglev(['check'])).toMatchObject({
+      status: 1,
+      stderr: expect.stringContaining('plugin "mine"'),
+    });
+  });
+
+  test('so no two threads share a variable, in one shard or in two', async () => {
+    const halves = `forward() { if (calls++ > 0) throw new Error('shared'); }`;
+    const more = { cpus: [0, 1], shards: { other: { vips: ['www6'] } } };
+    const { maglev } = scratch({ 'maglev.config.ts': scriptWith('let calls = 0', halves, more) });
+    expect(await maglev(['check'])).toMatchObject({ status: 0, stderr: '' });
+  });
+});
+
+describe('replay', () => {
+  test("gives the same bytes twice, and each new packet its cause's time", async () => {
+    const frames = [
+      segment(1000, 'A', { payload: 1460, df: true }),
+      segment(1001),
+      segment(1002, 'A', { payload: 1460, df: false }),
+      icmp({ from: CLIENT, to: V, type: 8 }),
+      segment(1003),
+    ];
+    const { maglev, path } = scratch({ 'maglev.config.json': configWith([A]), 'in.pcap': frames });
+    const [{ stdout }] = await Promise.all([maglev(replay()), maglev(replay('again.pcap'))]);
+    expect(JSON.parse(stdout)).toMatchObject({ emitted: 2, dropped: { 'too-big': 1 } });
+    expect(readFileSync(path('again.pcap'))).toEqual(readFileSync(path('out.pcap')));
+    expect((await recordsIn(path('out.pcap'))).map(({ nanoseconds }) => nanoseconds)).toEqual([
+      0, 1, 2, 2, 3, 4,
+    ]);
+  });
+
+  test("lets control's answer to a message hold from the next packet, however the capture is read", async () => {
+    const halves = `
+      control(controller) { controller.onMessage(() => controller.send('close')); },
+      forward(pipeline) {
+        pipeline.onMessage(() => { closed = true; });
+        pipeline.hooks.tx.tap('mine', () => pipeline.send('seen'));
+        ${dropsIfClosed}
+      }`;
+    const { maglev } = scratch({
+      'maglev.config.ts': scriptWith('let closed = false', halves),
+      'in.pcap': range(100).map((port) => segment(1000 + port)),
+    });
+    expect(JSON.parse((await maglev(replay())).stdout)).toMatchObject({ sent: 1, dropped: { closed: 99 } });
+  });
+});
