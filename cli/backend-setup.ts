@@ -5,6 +5,7 @@ import type { Member, Vip } from '../core/config/model.ts';
 import { show, suggestion } from '../core/config/wording.ts';
 import { UserError } from '../core/errors.ts';
 import { configArgument, parseName } from './options.ts';
+import { print } from './output.ts';
 
 interface Flags {
   readonly vip: string;
@@ -30,7 +31,7 @@ async function printSetup(path: string | undefined, flags: Flags): Promise<void>
   const served = await findVip(path, flags.vip);
   const families = chooseBackends(served.vip, flags.backend).map(({ address }) => address.family);
   const needs = needsOf(served, families);
-  process.stdout.write(backendScript(served.vip.name, needs));
+  print(backendScript(served.vip.name, needs));
   for (const { text } of needs.tooWide) {
     plainLog.warn(
       `the VIP has too many addresses in ${text} to list, so the backend takes all of that prefix, and can reach no other service in it`,

@@ -1,4 +1,5 @@
 import { Command } from 'commander';
+import { print } from './output.ts';
 
 export const buildCommand: Command = new Command('build')
   .summary('compile the native addons ahead of the first run')
@@ -9,6 +10,5 @@ export const buildCommand: Command = new Command('build')
     const { compileSystemAddon } = await import('../linux/system.ts');
     const { compileDpdkAddon } = await import('../dpdk/addon.ts');
     const { compileSetnsAddon } = await import('../lab/setns.ts');
-    for (const compile of [compileSystemAddon, compileDpdkAddon, compileSetnsAddon])
-      process.stdout.write(`${compile()}\n`);
+    for (const compile of [compileSystemAddon, compileDpdkAddon, compileSetnsAddon]) print(`${compile()}\n`);
   });

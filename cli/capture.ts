@@ -9,6 +9,7 @@ import { UserError } from '../core/errors.ts';
 import { Block, closingComment } from '../plugins/inspect/pcapng.ts';
 import { type AdminFlags, adminClient, withAdminOptions } from './admin-client.ts';
 import { readFlags } from './flags.ts';
+import { complain } from './output.ts';
 
 type Filters = Partial<Record<'vip' | 'drop' | 'count' | 'duration' | 'snapLength', string>>;
 interface CaptureOptions extends AdminFlags, Filters {
@@ -74,7 +75,7 @@ async function capture(options: CaptureOptions): Promise<void> {
   process.once('SIGINT', stop).once('SIGTERM', stop);
   try {
     const output = await openOutput(out);
-    process.stderr.write(`Capturing up to ${wanted.count} frames, for up to ${wanted.duration / 1000} s\n`);
+    complain(`Capturing up to ${wanted.count} frames, for up to ${wanted.duration / 1000} s`);
     await pipeline(wholeBlocks(response, progress), output);
   } catch (error) {
     stop();
@@ -84,7 +85,7 @@ async function capture(options: CaptureOptions): Promise<void> {
     throw new UserError(
       `the balancer ended the capture early. The first ${progress.packets} frames are written`,
     );
-  process.stderr.write(`${oneLine(progress.summary ?? `${progress.packets} captured`)}\n`);
+  complain(oneLine(progress.summary ?? `${progress.packets} captured`));
 }
 
 export const captureCommand: Command = new Command('capture')

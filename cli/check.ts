@@ -1,5 +1,7 @@
 import { Command } from 'commander';
+import { oneLine } from '../core/config/wording.ts';
 import { configArgument, shardOption } from './options.ts';
+import { print } from './output.ts';
 
 export const checkCommand: Command = new Command('check')
   .summary('validate a config, and print its pipeline')
@@ -17,5 +19,5 @@ export const checkCommand: Command = new Command('check')
       parts.push(await describeShard(control));
       if (shard !== undefined) break;
     }
-    process.stdout.write(`${parts.join('\n')}\n${source.file} is valid.\n`);
+    print(`${parts.join('\n')}\n${oneLine(source.file)} is valid.\n`);
   });

@@ -1,5 +1,8 @@
-/** Rows as lines of aligned columns. */
-export function columns(rows: readonly (readonly string[])[], indent = ''): string {
+import { oneLine } from '../core/config/wording.ts';
+
+/** Rows as lines of aligned columns, with the control characters in each cell escaped. */
+export function columns(cells: readonly (readonly string[])[], indent = ''): string {
+  const rows = cells.map((row) => row.map(oneLine));
   const widths: number[] = [];
   for (const row of rows)
     for (const [c, cell] of row.entries()) widths[c] = Math.max(widths[c] ?? 0, cell.length);

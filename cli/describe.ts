@@ -1,6 +1,7 @@
 // What `maglev check` prints.
 
 import type { Config, Vip } from '../core/config/model.ts';
+import { oneLine } from '../core/config/wording.ts';
 import type { Control } from '../core/control/control.ts';
 import { showBytes } from '../core/control/shared-memory.ts';
 import { Simulation } from '../core/offline/simulation.ts';
@@ -11,7 +12,7 @@ import { columns, plural } from './columns.ts';
 const MOST_VIPS_LISTED = 50;
 
 function describeHeading({ shard, shards }: Config): string {
-  if (shard !== undefined) return `Shard ${shard}\n`;
+  if (shard !== undefined) return `Shard ${oneLine(shard)}\n`;
   return shards.length > 0 ? 'Without a shard\n' : '';
 }
 

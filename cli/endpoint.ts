@@ -4,6 +4,7 @@ import { schemas } from '../core/config/values.ts';
 import { logTo } from '../core/log.ts';
 import type { Tunnel } from '../linux/endpoint.ts';
 import { listOf, parserOf } from './options.ts';
+import { complain, print } from './output.ts';
 
 const TUNNELS: readonly Tunnel[] = ['gre', 'ipip', 'gue'];
 
@@ -21,7 +22,7 @@ const vipSchema = schemas.prefix.refine(
 
 async function runEndpoint({ vip, ...flags }: Flags): Promise<void> {
   const { startEndpoint } = await import('../linux/endpoint.ts');
-  const log = logTo((_level, message) => process.stderr.write(`${message}\n`));
+  const log = logTo((_level, message) => complain(message));
   const endpoint = startEndpoint({ vips: vip, ...flags, log });
   const stop = (): void => {
     endpoint.close();
@@ -31,7 +32,7 @@ async function runEndpoint({ vip, ...flags }: Flags): Promise<void> {
     log.info(`Packets: ${counts.map(([name, count]) => `${count} ${name}`).join(', ')}`);
   };
   process.once('SIGINT', stop).once('SIGTERM', stop);
-  process.stdout.write('ready\n');
+  print('ready\n');
 }
 
 export const endpointCommand: Command = new Command('endpoint')

@@ -1,13 +1,15 @@
 // How a command ends when something goes wrong.
+
 import { inspect } from 'node:util';
 import { UserError } from '../core/errors.ts';
 import { catchFaults, exit } from '../core/run/faults.ts';
+import { complain } from './output.ts';
 
 /** A timer that a config has left must not keep a failed command alive for longer. */
 const LINGER_MILLISECONDS = 1000;
 
 export function fail(error: unknown): void {
-  process.stderr.write(`${error instanceof UserError ? error.message : inspect(error)}\n`);
+  complain(error instanceof UserError ? error.message : inspect(error));
   process.exitCode = 1;
   setTimeout(exit, LINGER_MILLISECONDS, 1).unref();
 }

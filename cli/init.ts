@@ -5,6 +5,7 @@ import { schemas } from '../core/config/values.ts';
 import { messageOf, UserError } from '../core/errors.ts';
 import { commandPath, packageRoot } from '../core/package-root.ts';
 import { parserOf } from './options.ts';
+import { print } from './output.ts';
 import { type ConfigFormat, configTemplate, pluginTemplate, SAMPLE_URL } from './templates.ts';
 
 function leadsTo(path: string, target: string): boolean {
@@ -80,5 +81,5 @@ export const initCommand: Command = new Command('init')
     new Option('--plugin <name>', 'write a plugin with a test, in a folder of that name').conflicts('format'),
   )
   .action(async ({ format, plugin }: { format: ConfigFormat; plugin?: string }): Promise<void> => {
-    process.stdout.write(await (plugin === undefined ? initConfig(format) : initPlugin(plugin.trim())));
+    print(await (plugin === undefined ? initConfig(format) : initPlugin(plugin.trim())));
   });

@@ -8,6 +8,7 @@ import { exitStatus } from '../lab/namespace.ts';
 import { MAX_BALANCERS } from '../lab/plan.ts';
 import { tour } from '../lab/tour.ts';
 import { configArgument, parserOf, shardOption } from './options.ts';
+import { complain, print } from './output.ts';
 
 export interface RunLabOptions {
   readonly configPath?: string;
@@ -19,10 +20,6 @@ export interface RunLabOptions {
 
 /** Milliseconds that a command has to end after SIGTERM. */
 const GRACE = 3000;
-
-function complain(message: string): void {
-  process.stderr.write(`${message}\n`);
-}
 
 function isRoutine({ level }: LogEntry): boolean {
   return level === 'info' || level === 'debug';
@@ -79,7 +76,7 @@ async function stayUp(lab: Lab): Promise<number> {
   process.on('SIGINT', stop).on('SIGTERM', stop);
   handleHangUp(lab);
   const ended = watchBalancers(lab, () => isStopping);
-  process.stdout.write(await tour(lab));
+  print(await tour(lab));
   await ended;
   if (!isStopping) throw new UserError('The lab has stopped, since no balancer is left');
   return 0;

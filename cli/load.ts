@@ -11,6 +11,7 @@ import {
   type Source,
 } from '../core/config/resolve.ts';
 import { parseAside } from '../core/config/text.ts';
+import { oneLine } from '../core/config/wording.ts';
 import type { Control } from '../core/control/control.ts';
 import type { LocalSource } from '../core/control/loader.ts';
 import { prepare } from '../core/control/prepare.ts';
@@ -20,10 +21,11 @@ import { withLabAdmin } from '../lab/dashboard.ts';
 import { withLabPeering } from '../lab/peering.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { modules } from './host.ts';
+import { complain } from './output.ts';
 
 /** The log of commands that run once: plain lines on standard error. */
 export const plainLog: Log = logTo((level, message) => {
-  if (level !== 'debug') process.stderr.write(`${level === 'warn' ? 'warning' : level}: ${message}\n`);
+  if (level !== 'debug') complain(`${level === 'warn' ? 'warning' : level}: ${oneLine(message)}`);
 });
 
 /** Notes what a script's own plugins reach before any of them runs, so that a reload can see what changed. */

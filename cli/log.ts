@@ -1,5 +1,6 @@
 import { accessSync, constants } from 'node:fs';
 import pino from 'pino';
+import { escapeLines, oneLine } from '../core/config/wording.ts';
 import { type Log, logTo } from '../core/log.ts';
 
 const LEVELS = ['debug', 'info', 'warn', 'error'];
@@ -15,7 +16,7 @@ function forPeople(line: string): string {
   const { time, level, msg, ...fields } = JSON.parse(line) as Record<string, unknown>;
   const details = Object.entries(fields).map(([key, value]) => ` ${key}=${JSON.stringify(value)}`);
   const text = `${String(time).slice(11, 19)} ${level} ${msg}${details.join('')}`;
-  return `${text.replace(/\p{Cc}/gu, (character) => JSON.stringify(character).slice(1, -1))}\n`;
+  return `${oneLine(text)}\n`;
 }
 
 /** Node opens a terminal anew if it may. If not, it would spin on one that is paused and does not block. */
@@ -46,7 +47,7 @@ function createWriter(onResume: (lost: number) => void): (line: string) => void 
     }
     // Any process that shares the pipe or terminal can make it block, and starting esbuild for a reload does.
     handle?.setBlocking?.(false);
-    stderr.write(stderr.isTTY ? forPeople(line) : line);
+    stderr.write(stderr.isTTY ? forPeople(line) : escapeLines(line));
   };
 }
 

@@ -13,6 +13,7 @@ import { fail, failOnStrayFaults } from './failure.ts';
 import { initCommand } from './init.ts';
 import { labCommand } from './lab.ts';
 import { offloadCommand } from './offload.ts';
+import { complain } from './output.ts';
 import { probeCommand } from './probe.ts';
 import { pushCommand } from './push.ts';
 import { reloadCommand } from './reload.ts';
@@ -29,6 +30,7 @@ function explainUsage(command: Command, words = command.name()): void {
   for (const option of required) option.description += ' (required)';
   const config = command.options.some(({ long }) => long === '--config') ? ['[--config <file>]'] : [];
   command.usage([...required.map(({ flags }) => flags), ...config, command.usage()].join(' '));
+  command.configureOutput({ outputError: (text) => complain(text.trimEnd()) });
   command.showHelpAfterError(`Usage: ${words} ${command.usage()}\nAdd --help for more.`);
   for (const inner of command.commands) explainUsage(inner, `${words} ${inner.name()}`);
 }
@@ -66,7 +68,7 @@ explainUsage(program);
 // A reader such as `head` may leave early.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   if (error.code === 'EPIPE') return;
-  process.stderr.write(`cannot write the output: ${error.message}\n`);
+  complain(`cannot write the output: ${error.message}`);
   process.exitCode = 1;
 });
 

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import type { Config } from '../core/config/model.ts';
 import { schemas } from '../core/config/values.ts';
-import { oneLine, show } from '../core/config/wording.ts';
+import { show } from '../core/config/wording.ts';
 import { assignmentOf, type Options } from '../plugins/offload/options.ts';
 import { NO_TABLES, type Topology, type Traffic } from '../plugins/offload/plan/model.ts';
 import { type OffloadPlan, planOffload } from '../plugins/offload/plan/plan.ts';
@@ -31,7 +31,7 @@ const flagsSchema = z.object({
 function warnOf(names: readonly string[], what: string): void {
   if (names.length === 0) return;
   const more = names.length > 5 ? ` and ${names.length - 5} more` : '';
-  plainLog.warn(oneLine(`${names.slice(0, 5).map(show).join(', ')}${more}: ${what}`));
+  plainLog.warn(`${names.slice(0, 5).map(show).join(', ')}${more}: ${what}`);
 }
 
 function optionsIn({ plugins }: Config): Options | undefined {

@@ -15,10 +15,6 @@ function vipRow({ name, rate, switch: at, was, reason }: VipPlan): string[] {
   return [name, rate === null ? 'unknown' : formatRate(rate), at ?? '(software)', note];
 }
 
-function table(rows: readonly (readonly string[])[]): string {
-  return columns(rows.map((row) => row.map(oneLine)));
-}
-
 function summary({ offloaded, withoutOffload, assignment, vips, busiestLink: link }: OffloadPlan): string {
   const lines = [
     `Offloaded: ${percent(offloaded.share)} of ${formatRate(withoutOffload.rate)}, in ` +
@@ -45,7 +41,7 @@ function balancers({
     formatRate(load.rate),
     `${floor}${load.balancers}`,
   ];
-  return table([
+  return columns([
     ['Case', 'In software', `Balancers of ${formatRate(balancerCapacity)}`],
     row('Without offload', withoutOffload),
     row('With this plan', software),
@@ -57,11 +53,11 @@ export function describePlan(plan: OffloadPlan): string {
   const switches = plan.switches.map(({ name, vips, rate, entries, tables }) => {
     return [name, `${vips}`, formatRate(rate), ...TABLES.map((each) => `${entries[each]}/${tables[each]}`)];
   });
-  const assignment = JSON.stringify(plan.assignment, undefined, 2).split('\n').map(oneLine).join('\n');
+  const assignment = JSON.stringify(plan.assignment, undefined, 2);
   return [
-    table([['VIP', 'Traffic', 'Switch', 'Note'], ...plan.vips.map(vipRow)]),
+    columns([['VIP', 'Traffic', 'Switch', 'Note'], ...plan.vips.map(vipRow)]),
     ...(switches.length > 0
-      ? [table([['Switch', 'VIPs', 'Traffic', 'Host', 'ECMP', 'Tunnel'], ...switches])]
+      ? [columns([['Switch', 'VIPs', 'Traffic', 'Host', 'ECMP', 'Tunnel'], ...switches])]
       : []),
     `assignment: ${assignment}\n`,
     summary(plan),

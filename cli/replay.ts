@@ -4,6 +4,7 @@ import type { Totals } from '../core/control/threads.ts';
 import { UserError } from '../core/errors.ts';
 import { columns, plural } from './columns.ts';
 import { configArgument, jsonOption, shardOption } from './options.ts';
+import { print } from './output.ts';
 
 interface ReplayOptions {
   readonly in: string;
@@ -56,7 +57,7 @@ async function replay(path: string | undefined, options: ReplayOptions): Promise
   } finally {
     if (process.stderr.isTTY) process.stderr.write(CLEAR_LINE);
     writer.close();
-    process.stdout.write(summaryOf(totalsOf(control.threads.counters()), options.json));
+    print(summaryOf(totalsOf(control.threads.counters()), options.json));
   }
 }
 

@@ -2,6 +2,7 @@ import { ConfigError } from '../core/config/problems.ts';
 import { UserError } from '../core/errors.ts';
 import { showProblems } from '../plugins/admin/request.ts';
 import { AdminError } from './admin-client.ts';
+import { print, printJson } from './output.ts';
 
 /** Prints a result for people or as JSON. With --json, a failure is one JSON value too, and is thrown on. */
 export async function printResult<Result>(
@@ -11,13 +12,13 @@ export async function printResult<Result>(
 ): Promise<Result> {
   try {
     const result = await pending;
-    process.stdout.write(json ? `${JSON.stringify(result)}\n` : describe(result));
+    print(json ? `${JSON.stringify(result)}\n` : describe(result));
     return result;
   } catch (error) {
     if (json && error instanceof UserError) {
       const own = error instanceof ConfigError ? showProblems(error.problems) : [];
       const problems = error instanceof AdminError ? error.problems : own;
-      process.stdout.write(`${JSON.stringify({ error: error.message, problems })}\n`);
+      printJson({ error: error.message, problems });
     }
     throw error;
   }

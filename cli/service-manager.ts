@@ -1,5 +1,7 @@
 // What `maglev run` tells systemd. Without the variables that the unit sets, it does nothing.
+
 import { renameSync, writeFileSync } from 'node:fs';
+import { escapeLines } from '../core/config/wording.ts';
 import type { ConfigOutcome } from '../core/control/services.ts';
 import { messageOf } from '../core/errors.ts';
 import type { Log } from '../core/log.ts';
@@ -36,7 +38,7 @@ export async function reportReload(reload: ConfigOutcome | Promise<ConfigOutcome
   if (number !== reloadsAsked) return;
   try {
     // Synchronous, so that no signal and no other outcome comes between the test above and the rename.
-    writeFileSync(`${path}.part`, outcome.accepted ? '' : `Refused: ${outcome.message}\n`);
+    writeFileSync(`${path}.part`, outcome.accepted ? '' : `Refused: ${escapeLines(outcome.message)}\n`);
     renameSync(`${path}.part`, path);
   } catch (error) {
     log.warn(`cannot write the reload's result: ${messageOf(error)}`);

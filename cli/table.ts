@@ -1,7 +1,9 @@
 import { Command } from 'commander';
 import type { Member } from '../core/config/model.ts';
+import { oneLine } from '../core/config/wording.ts';
 import { columns } from './columns.ts';
 import { configArgument, jsonOption, parseName } from './options.ts';
+import { print, printJson } from './output.ts';
 
 async function printTable(path: string | undefined, options: { vip: string; json?: boolean }): Promise<void> {
   const { lookupTable } = await import('../plugins/maglev/index.ts');
@@ -21,16 +23,16 @@ async function printTable(path: string | undefined, options: { vip: string; json
 
   if (options.json) {
     const slots = table.flatMap((member) => member?.address.text ?? []);
-    process.stdout.write(`${JSON.stringify({ vip: vip.name, size: table.length, backends, slots })}\n`);
+    printJson({ vip: vip.name, size: table.length, backends, slots });
     return;
   }
   const rows = backends.map(({ name, address, weight, slots }) => {
     return [name, address, `${weight}`, `${slots}`, `${((100 * slots) / table.length).toFixed(2)}%`];
   });
-  process.stdout.write(
+  print(
     `${vip.name}: ${table.length} slots\n${columns([['Backend', 'Address', 'Weight', 'Slots', 'Share'], ...rows])}`,
   );
-  if (counts.has(undefined)) process.stdout.write('No backend has a weight, so new flows are dropped.\n');
+  if (counts.has(undefined)) print('No backend has a weight, so new flows are dropped.\n');
 }
 
 export const tableCommand: Command = new Command('table')

@@ -2,6 +2,7 @@ import { randomInt } from 'node:crypto';
 import { Command } from 'commander';
 import { type FlowFlags, flowFlags, readFlags, withFlowOptions } from './flags.ts';
 import { jsonOption } from './options.ts';
+import { complain, print } from './output.ts';
 import type { Trace } from './trace/send.ts';
 
 interface TraceOptions extends FlowFlags {
@@ -46,12 +47,12 @@ async function trace(options: TraceOptions): Promise<void> {
   const { id, paths } = result;
   const delivered = paths.every((path) => path.delivered);
   const parts = paths.map((path, piece) => (fragments ? `Fragment ${piece + 1}\n` : '') + describePath(path));
-  process.stdout.write(
+  print(
     options.json
       ? `${JSON.stringify({ id, flow: plainTuple(flow), delivered, paths })}\n`
       : `${describeFlow(flow)}, trace ${id}\n${parts.join('')}`,
   );
-  for (const line of adviceOn(result)) process.stderr.write(`${line}\n`);
+  for (const line of adviceOn(result)) complain(line);
   process.exitCode = delivered ? 0 : 1;
 }
 

@@ -1,28 +1,40 @@
 import { show, suggestion } from '../core/config/wording.ts';
+import type { Control } from '../core/control/control.ts';
 import { UserError } from '../core/errors.ts';
 import type { ServedVip } from '../hosts/backend-needs.ts';
 import { prepareShards, readSource } from './load.ts';
+import { withAddedBackends } from './planned.ts';
 
-/** The VIPs of one shard, or else of the whole file. */
+/** The VIPs of one shard, or else of the whole file. Their members include the backends that plugins add. */
 export async function loadVips(
   path: string | undefined,
   shard?: string,
 ): Promise<{ file: string; vips: ServedVip[] }> {
   const source = await readSource(path);
   const vips: ServedVip[] = [];
-  for (const { config } of prepareShards(source, shard)) {
+  for (const control of prepareShards(source, shard)) {
+    const config = await withAddedBackends(control);
     for (const vip of config.vips) vips.push({ vip, config });
     if (shard !== undefined) break;
   }
   return { file: source.file, vips };
 }
 
-/** Looks in every shard. */
-export async function findVip(path: string | undefined, name: string): Promise<ServedVip> {
-  const { file, vips } = await loadVips(path);
-  const found = vips.find(({ vip }) => vip.name === name);
+/** Checks every shard, and gives the first that serves a VIP, with the VIP's place in its list. */
+export async function findVip(
+  path: string | undefined,
+  name: string,
+): Promise<{ control: Control; at: number }> {
+  const source = await readSource(path);
+  const names: string[] = [];
+  let found: { control: Control; at: number } | undefined;
+  for (const control of prepareShards(source)) {
+    for (const [at, vip] of control.config.vips.entries()) {
+      names.push(vip.name);
+      if (vip.name === name) found ??= { control, at };
+    }
+  }
   if (found) return found;
-  const names = vips.map(({ vip }) => vip.name);
   const advice = names.length > 0 ? suggestion(name, names) : 'The config has none';
-  throw new UserError(`${file}: no VIP named ${show(name)}. ${advice}`);
+  throw new UserError(`${source.file}: no VIP named ${show(name)}. ${advice}`);
 }

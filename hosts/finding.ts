@@ -1,4 +1,4 @@
-import { oneLine } from '../core/config/wording.ts';
+import { escapeLines, oneLine } from '../core/config/wording.ts';
 
 export interface Finding {
   /** What was looked at, such as `mtu`. */
@@ -43,7 +43,7 @@ export function formatFindings(findings: readonly Finding[]): string {
     ...(advice
       ? [`${indent}${oneLine(advice)}${commands.length > 0 ? ':' : advice.endsWith('?') ? '' : '.'}`]
       : []),
-    ...commands.map((command) => `${indent}  ${command}`),
+    ...commands.map((command) => `${indent}  ${escapeLines(command)}`),
   ]);
   return `${lines.join('\n')}\n`;
 }

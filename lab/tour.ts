@@ -1,5 +1,7 @@
 // What `maglev lab` shows when it is given no command.
+
 import type { Config, Vip } from '../core/config/model.ts';
+import { oneLine } from '../core/config/wording.ts';
 import { describeDashboards } from './dashboard.ts';
 import { quote } from './host.ts';
 import type { Lab } from './lab.ts';
@@ -42,7 +44,7 @@ async function describeSpread(lab: Lab, { vip, address, port, protocol, url }: T
   const most = Math.max(...rows.map(([, count]) => count));
   const bar = (count: number): string => '#'.repeat(Math.ceil((BAR_WIDTH * count) / most));
   return [
-    `${REQUESTS} requests to ${url} (VIP ${vip.name}):`,
+    `${REQUESTS} requests to ${url} (VIP ${oneLine(vip.name)}):`,
     ...rows.map(([name, count]) => `  ${name.padEnd(width)} ${String(count).padStart(4)} ${bar(count)}`),
     ...(hidden > 0 ? [`  and ${hidden} more backends`] : []),
   ].join('\n');

@@ -1,14 +1,16 @@
 // What `maglev probe` does: one round, or one after another.
+
 import type { AddressInfo } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { sameFile, statusOf } from '../../capture/files.ts';
 import type { Vip } from '../../core/config/model.ts';
-import { oneLine, show, suggestion } from '../../core/config/wording.ts';
+import { show, suggestion } from '../../core/config/wording.ts';
 import { schemas, UserError, z } from '../../core/index.ts';
 import { optionsSchema as adminOptions } from '../../plugins/admin/options.ts';
 import { columns } from '../columns.ts';
 import { readFlags } from '../flags.ts';
 import { everyShard, loadConfig } from '../load.ts';
+import { complain, print, printJson } from '../output.ts';
 import { metricsOf, serveMetrics, writeMetrics } from './metrics.ts';
 import { type Probe, planProbes, type Unprobed } from './plan.ts';
 import { type Result, runRound } from './round.ts';
@@ -56,7 +58,7 @@ function tableOf(results: readonly Result[]): string {
     ({ vip, address = '-', protocol, port = 'all', probe = '-', status, milliseconds, reason }) => {
       const latency = milliseconds === undefined ? '-' : `${milliseconds.toFixed(1)} ms`;
       const said = `${status}${reason === undefined ? '' : `: ${reason}`}`;
-      return [vip, address, `${protocol} ${port}`, probe, latency, said].map(oneLine);
+      return [vip, address, `${protocol} ${port}`, probe, latency, said];
     },
   );
   return columns([['VIP', 'Address', 'Port', 'Probe', 'Latency', 'Result'], ...rows]);
@@ -73,7 +75,7 @@ export async function monitor(path: string | undefined, options: object): Promis
   const { interval = DEFAULT_INTERVAL, rounds = flags.interval || flags.listen ? Infinity : 1 } = flags;
   let metrics: string | undefined;
   const server = flags.listen && (await serveMetrics(flags.listen, () => metrics));
-  if (server) process.stderr.write(`Serving /metrics on port ${(server.address() as AddressInfo).port}\n`);
+  if (server) complain(`Serving /metrics on port ${(server.address() as AddressInfo).port}`);
 
   const stop = new AbortController();
   if (rounds > 1) for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort());
@@ -87,7 +89,7 @@ export async function monitor(path: string | undefined, options: object): Promis
       if (flags.metricsFile !== undefined) writeMetrics(flags.metricsFile, metrics);
       const news = results.filter(({ status }, i) => status !== before[i]?.status);
       if (!flags.json && news.length > 0)
-        process.stdout.write((rounds > 1 ? `${new Date().toISOString()}\n` : '') + tableOf(news));
+        print((rounds > 1 ? `${new Date().toISOString()}\n` : '') + tableOf(news));
       if (round === rounds) break;
       await setTimeout(Math.max(0, next - performance.now()), undefined, { signal: stop.signal }).catch(
         () => {},
@@ -96,7 +98,7 @@ export async function monitor(path: string | undefined, options: object): Promis
   } finally {
     server?.close().closeAllConnections();
   }
-  if (flags.json) process.stdout.write(`${JSON.stringify({ ok: isWell(results), results })}\n`);
+  if (flags.json) printJson({ ok: isWell(results), results });
   // A monitor that is told to stop has not failed.
   process.exitCode = stop.signal.aborted || isWell(results) ? 0 : 1;
 }

@@ -1,15 +1,23 @@
 // Pieces of error messages. Whatever the user wrote stays short and on one line.
 
+/** Controls, with those of C1; invisible marks, such as those that reverse the text; and other line breaks. */
+const UNSAFE = /(?!\n)[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu;
+
+/** Escapes what would steer a terminal, as JSON would, and keeps the lines. JSON text keeps its meaning. */
+export function escapeLines(text: string): string {
+  const escaped = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  return text.replace(UNSAFE, (character) => character.split('').map(escaped).join(''));
+}
+
 /** Escapes what would break a line or steer a terminal. */
 export function oneLine(text: string): string {
-  return text.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]/gu, (character) =>
-    character === '\n' ? '\\n' : `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
+  return escapeLines(text).replaceAll('\n', '\\n');
 }
 
 /** A value as a message shows it. */
 export function show(value: unknown): string {
-  if (typeof value === 'string') return JSON.stringify(value.length > 80 ? `${value.slice(0, 80)}…` : value);
+  if (typeof value === 'string')
+    return oneLine(JSON.stringify(value.length > 80 ? `${value.slice(0, 80)}…` : value));
   if (Array.isArray(value)) return 'a list';
   if (typeof value === 'function') return 'a function';
   if (typeof value === 'bigint') return `${value}n`;
