@@ -28,7 +28,10 @@ async function printSetup(path: string | undefined, flags: Flags): Promise<void>
   const { plainLog } = await import('./load.ts');
   const { needsOf } = await import('../hosts/backend-needs.ts');
   const { backendScript } = await import('../hosts/backend-script.ts');
-  const served = await findVip(path, flags.vip);
+  const { withAddedBackends } = await import('./planned.ts');
+  const { control, at } = await findVip(path, flags.vip);
+  const config = await withAddedBackends(control);
+  const served = { vip: config.vips[at], config };
   const families = chooseBackends(served.vip, flags.backend).map(({ address }) => address.family);
   const needs = needsOf(served, families);
   print(backendScript(served.vip.name, needs));

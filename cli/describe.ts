@@ -1,13 +1,13 @@
 // What `maglev check` prints.
 
-import type { Config, Vip } from '../core/config/model.ts';
+import type { Config } from '../core/config/model.ts';
 import { oneLine } from '../core/config/wording.ts';
+import type { PlannedVip } from '../core/control/api.ts';
 import type { Control } from '../core/control/control.ts';
 import { showBytes } from '../core/control/shared-memory.ts';
-import { Simulation } from '../core/offline/simulation.ts';
 import { describeAddress, describeService } from '../plugins/admin/describe.ts';
-import { dryRun } from '../plugins/maglev/index.ts';
 import { columns, plural } from './columns.ts';
+import { dryStart } from './planned.ts';
 
 const MOST_VIPS_LISTED = 50;
 
@@ -23,14 +23,13 @@ function describePort({ port }: Config): string {
   return port.vlan?.length ? `${name}, VLAN ${port.vlan.join('.')}` : name;
 }
 
-function describeVip(vip: Vip): string[] {
-  return [vip.name, describeAddress(vip), describeService(vip), plural(vip.members.length, 'backend')];
+function describeVip({ config: vip, backends }: PlannedVip): string[] {
+  return [vip.name, describeAddress(vip), describeService(vip), plural(backends.length, 'backend')];
 }
 
 /** Sets up every packet thread and builds a generation, so that a plugin's mistakes show too. */
 export async function describeShard(control: Control): Promise<string> {
-  control.provide(dryRun, true);
-  await new Simulation(control, () => {}).start();
+  const { vips } = await dryStart(control);
   const { config, threads } = control;
   const stages = threads.stages().map(({ stage, taps }) => [stage, taps.map(({ name }) => name).join(' → ')]);
   const unlisted = config.vips.length - MOST_VIPS_LISTED;
@@ -43,7 +42,7 @@ export async function describeShard(control: Control): Promise<string> {
       ['Tables', `${showBytes(control.memory.bytes)} when full`],
     ]),
     `Pipeline\n${columns(stages, '  ')}`,
-    `${plural(config.vips.length, 'VIP')}\n${columns(config.vips.slice(0, MOST_VIPS_LISTED).map(describeVip), '  ')}`,
+    `${plural(config.vips.length, 'VIP')}\n${columns(vips.slice(0, MOST_VIPS_LISTED).map(describeVip), '  ')}`,
     unlisted > 0 ? `  and ${unlisted} more\n` : '',
   ].join('');
 }

@@ -94,6 +94,7 @@ export async function runLab({ configPath, shard, balancers, command = [] }: Run
     config: configPath,
     shard,
     balancers,
+    addedBackends: true,
     bgp: (balancers ?? 1) > 1,
     env: isWatched ? dashboardEnvironment() : undefined,
     onLog(name, line, entry) {

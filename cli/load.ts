@@ -1,4 +1,4 @@
-import { evaluateBundle } from '../core/config/evaluate.ts';
+import { evaluateConfig } from '../core/config/evaluate.ts';
 import { definitionsIn, findOwnPlugins, findPluginDefinitions } from '../core/config/layers.ts';
 import { type ConfigSource, readConfigSource } from '../core/config/load.ts';
 import type { Config } from '../core/config/model.ts';
@@ -47,24 +47,28 @@ function withLab(resolved: Resolved): Resolved {
   return withLabAdmin(withLabPeering(resolved));
 }
 
+/** The plugins that do not ship with the package. */
+export function ownPluginsOf({ plugins }: Config): Config['plugins'] {
+  const builtIn = definitionsIn(catalogue);
+  return plugins.filter(({ definition }) => definition !== builtIn.get(definition.name));
+}
+
 /** In `maglev run`, a plugin's `forward` shares no variable with its `control` or with other threads. */
 function withThreadPlugins(
   { file, path, bundle }: Source & Partial<ConfigSource>,
   resolved: Resolved,
 ): Resolved {
-  const { plugins, shard } = resolved.config;
-  const builtIn = definitionsIn(catalogue);
-  const own = plugins.filter(({ definition }) => definition !== builtIn.get(definition.name));
+  const own = ownPluginsOf(resolved.config);
   if (bundle === undefined || path === undefined || own.length === 0) return resolved;
   return {
     ...resolved,
     async pluginsForThread(definitions) {
-      const data = await evaluateBundle(bundle, path, modules).catch((error: unknown) => {
+      const data = await evaluateConfig(bundle, path, modules).catch((error: unknown) => {
         throw fileError(file, `failed when it ran again for a packet thread: ${messageOf(error)}`);
       });
       const all = new Map(definitions);
       for (const { definition } of own) all.delete(definition.name);
-      return new Map([...findPluginDefinitions(data, catalogue, shard), ...all]);
+      return new Map([...findPluginDefinitions(data, catalogue, resolved.config.shard), ...all]);
     },
   };
 }
@@ -111,7 +115,8 @@ export function everyShard(source: Source): Config[] {
 export async function loadConfig(
   path: string | undefined,
   shard?: string,
-): Promise<{ source: ConfigSource; config: Config }> {
+): Promise<{ source: ConfigSource; config: Config; control: Control }> {
   const source = await readSource(path);
-  return { source, config: prepare(() => resolveSource(source, shard), { log: plainLog }).control.config };
+  const { control } = prepare(() => resolveSource(source, shard), { log: plainLog });
+  return { source, config: control.config, control };
 }

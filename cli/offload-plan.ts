@@ -12,6 +12,7 @@ import { readFlags } from './flags.ts';
 import { everyShard, loadConfig, plainLog } from './load.ts';
 import { measureRates } from './offload-counters.ts';
 import { readData, resolveTopology, resolveTraffic } from './offload-files.ts';
+import { withAddedBackends } from './planned.ts';
 
 export interface PlanFlags extends Omit<AdminFlags, 'admin' | 'config'> {
   readonly topology: string;
@@ -58,7 +59,8 @@ function within(topology: Topology, listed: Options['switches']): Topology {
 export async function makePlan(path: string | undefined, flags: PlanFlags): Promise<OffloadPlan> {
   const { balancerCapacity, interval } = readFlags(flagsSchema, flags);
   const network = resolveTopology(await readData(flags.topology), flags.topology);
-  const { source, config } = await loadConfig(path, flags.shard);
+  const { source, control } = await loadConfig(path, flags.shard);
+  const config = await withAddedBackends(control);
   const options = optionsIn(config);
   const topology = within(network, options?.switches ?? []);
 

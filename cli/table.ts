@@ -8,11 +8,17 @@ import { print, printJson } from './output.ts';
 async function printTable(path: string | undefined, options: { vip: string; json?: boolean }): Promise<void> {
   const { lookupTable } = await import('../plugins/maglev/index.ts');
   const { findVip } = await import('./vips.ts');
-  const { vip } = await findVip(path, options.vip);
-  const table = lookupTable(vip);
+  const { planOf } = await import('./planned.ts');
+  const { control, at } = await findVip(path, options.vip);
+  const vip = control.config.vips[at];
+  const { members = vip.members, backends: all = members } = (await planOf(control))?.vips[at] ?? {};
+  const table = lookupTable(vip, members);
   const counts = new Map<Member | undefined, number>();
   for (const member of table) counts.set(member, (counts.get(member) ?? 0) + 1);
-  const backends = vip.members.map((member) => {
+  // A plugin may have given a backend another weight, or left it out.
+  const serving = new Map(members.map((member) => [member.address.text, member]));
+  const backends = all.map((backend) => {
+    const member = serving.get(backend.address.text) ?? backend;
     return {
       name: member.name,
       address: member.address.text,
@@ -30,7 +36,7 @@ async function printTable(path: string | undefined, options: { vip: string; json
     return [name, address, `${weight}`, `${slots}`, `${((100 * slots) / table.length).toFixed(2)}%`];
   });
   print(
-    `${vip.name}: ${table.length} slots\n${columns([['Backend', 'Address', 'Weight', 'Slots', 'Share'], ...rows])}`,
+    `${oneLine(vip.name)}: ${table.length} slots\n${columns([['Backend', 'Address', 'Weight', 'Slots', 'Share'], ...rows])}`,
   );
   if (counts.has(undefined)) print('No backend has a weight, so new flows are dropped.\n');
 }

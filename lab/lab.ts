@@ -13,6 +13,7 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import { loadConfig } from '../cli/load.ts';
+import { withAddedBackends } from '../cli/planned.ts';
 import { parseAddress } from '../core/address.ts';
 import { UserError } from '../core/errors.ts';
 import { compileDpdkAddon } from '../dpdk/addon.ts';
@@ -65,7 +66,7 @@ export class Lab extends Site {
   /** Builds one more balancer. Unless the lab has `start: false`, it starts and joins the routes. */
   async addBalancer(options: BalancerOptions = {}, cluster = this.clusters[0]): Promise<LabBalancer> {
     checkCount(this.balancers.length + 1);
-    const balancer = this.planBalancer(cluster, await load(cluster.options, options));
+    const balancer = this.planBalancer(cluster, await load(cluster.options, options, this.options));
     await this.grow();
     if (this.options.start !== false) await balancer.start();
     return balancer;
@@ -76,7 +77,7 @@ export class Lab extends Site {
    * tells no balancer: follow it with `balancer.signal('SIGHUP')`.
    */
   async refresh(): Promise<void> {
-    const loads = this.balancers.map(({ setup }) => loadConfig(setup.configPath, setup.shard));
+    const loads = this.balancers.map(({ setup }) => readConfig(setup.configPath, setup.shard, this.options));
     const configs = (await Promise.all(loads)).map(({ config }) => config);
     checkBuildable(configs);
     this.topology.plan.checkStillFree(configs);
@@ -90,23 +91,34 @@ function checkCount(balancers: number): void {
   throw new UserError(`The lab cannot run ${balancers} balancers. Ask for 1 to ${MAX_BALANCERS}`);
 }
 
-async function load(cluster: ClusterOptions, balancer: BalancerOptions): Promise<Loaded> {
+async function readConfig(
+  path: string | undefined,
+  shard: string | undefined,
+  { addedBackends }: LabOptions,
+) {
+  const { source, config, control } = await loadConfig(path, shard);
+  // A plugin may work only on a network. If it fails there too, the balancer says why.
+  return { source, config: addedBackends ? await withAddedBackends(control).catch(() => config) : config };
+}
+
+async function load(cluster: ClusterOptions, balancer: BalancerOptions, lab: LabOptions): Promise<Loaded> {
   const path = balancer.config ?? cluster.config;
-  const { source, config } = await loadConfig(path, cluster.shard);
+  const { source, config } = await readConfig(path, cluster.shard, lab);
   return { configPath: source.path, config, env: { ...cluster.env, ...balancer.env } };
 }
 
-function loadCluster(cluster: ClusterOptions): Promise<Loaded[]> {
+function loadCluster(cluster: ClusterOptions, lab: LabOptions): Promise<Loaded[]> {
   const { balancers = 1 } = cluster;
   checkCount(typeof balancers === 'number' ? balancers : balancers.length);
-  if (typeof balancers === 'number') return load(cluster, {}).then((loaded) => Array(balancers).fill(loaded));
-  return Promise.all(balancers.map((balancer) => load(cluster, balancer)));
+  if (typeof balancers === 'number')
+    return load(cluster, {}, lab).then((loaded) => Array(balancers).fill(loaded));
+  return Promise.all(balancers.map((balancer) => load(cluster, balancer, lab)));
 }
 
 /** Builds a lab, and resolves when its backends serve and its balancers forward. */
 export async function startLab(options: LabOptions): Promise<Lab> {
   const asked = options.clusters ?? [options];
-  const loaded = await Promise.all(asked.map(loadCluster));
+  const loaded = await Promise.all(asked.map((cluster) => loadCluster(cluster, options)));
   // Switches announce their routes by BGP.
   const clusters = asked.map((cluster, i) => ({
     ...cluster,

@@ -39,6 +39,8 @@ export interface LabOptions extends ClusterOptions {
   readonly mtu?: Partial<Mtus>;
   /** `false` builds the balancers' hosts, and leaves it to the caller to start them. */
   readonly start?: boolean;
+  /** Builds hosts for the backends that plugins add, too. To learn of them, it runs the plugins in this process. */
+  readonly addedBackends?: boolean;
   /** Gets every line that a balancer writes. */
   readonly onLog?: (balancer: string, line: string, entry: LogEntry) => void;
 }

@@ -86,3 +86,30 @@ describe('replay', () => {
     expect(JSON.parse((await maglev(replay())).stdout)).toMatchObject({ sent: 1, dropped: { closed: 99 } });
   });
 });
+
+test('a backend that a plan tap adds is in check, table, backend-setup and the offload plan', async () => {
+  const added = '2001:db8:b::9';
+  const halves = `control({ hooks }) {
+    hooks.plan.tap('mine', ({ vips: [vip] }) => {
+      vip.members = [...vip.members, { name: 'found', address: parseAddress('${added}'), weight: 3 }];
+    });
+  }`;
+  const { maglev } = scratch({
+    'maglev.config.ts': scriptWith(`import { parseAddress } from 'maglev-lb'`, halves),
+    'topology.json': {
+      switches: { top: { backends: A, tables: { host: 9, ecmp: 9, tunnel: 9 } } },
+      links: [],
+    },
+    'traffic.json': { www: '1Mbps', www6: '1Mbps' },
+  });
+  const [check, table, setup, plan] = await Promise.all([
+    maglev(['check']),
+    maglev(['table', '--vip', 'www']),
+    maglev(['backend-setup', '--vip', 'www', '--backend', 'found']),
+    maglev(['offload', 'plan', '--topology', 'topology.json', '--traffic', 'traffic.json']),
+  ]);
+  expect(check.stdout).toMatch(/www .* 2 backends\n +www6 .* 1 backend\n/);
+  expect(table.stdout).toMatch(/found +2001:db8:b::9 +3 +\d+ +75.00%/);
+  expect(setup.stdout).toContain('ip6_gre');
+  expect(plan.stdout).toMatch(/^www .*(2001:db8:b::9|IPv6)/m);
+});
