@@ -2,6 +2,7 @@ import { Command } from 'commander';
 import { oneLine } from '../core/config/wording.ts';
 import { configArgument, shardOption } from './options.ts';
 import { print } from './output.ts';
+import type { KnownThreads } from './planned.ts';
 
 export const checkCommand: Command = new Command('check')
   .summary('validate a config, and print its pipeline')
@@ -15,8 +16,9 @@ export const checkCommand: Command = new Command('check')
     const { describeShard } = await import('./describe.ts');
     const source = await readSource(path);
     const parts: string[] = [];
+    const known: KnownThreads = [];
     for (const control of prepareShards(source, shard)) {
-      parts.push(await describeShard(control));
+      parts.push(await describeShard(control, known));
       if (shard !== undefined) break;
     }
     print(`${parts.join('\n')}\n${oneLine(source.file)} is valid.\n`);

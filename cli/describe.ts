@@ -7,7 +7,7 @@ import type { Control } from '../core/control/control.ts';
 import { showBytes } from '../core/control/shared-memory.ts';
 import { describeAddress, describeService } from '../plugins/admin/describe.ts';
 import { columns, plural } from './columns.ts';
-import { dryStart } from './planned.ts';
+import { dryStart, type KnownThreads } from './planned.ts';
 
 const MOST_VIPS_LISTED = 50;
 
@@ -28,8 +28,8 @@ function describeVip({ config: vip, backends }: PlannedVip): string[] {
 }
 
 /** Sets up every packet thread and builds a generation, so that a plugin's mistakes show too. */
-export async function describeShard(control: Control): Promise<string> {
-  const { vips } = await dryStart(control);
+export async function describeShard(control: Control, known: KnownThreads): Promise<string> {
+  const { vips } = await dryStart(control, known);
   const { config, threads } = control;
   const stages = threads.stages().map(({ stage, taps }) => [stage, taps.map(({ name }) => name).join(' → ')]);
   const unlisted = config.vips.length - MOST_VIPS_LISTED;

@@ -1,15 +1,48 @@
 // A config's backends as its plugins leave them, for the commands that have no running balancer to ask.
+import { isDeepStrictEqual } from 'node:util';
 import type { Config } from '../core/config/model.ts';
 import type { Plan } from '../core/control/api.ts';
 import type { Control } from '../core/control/control.ts';
+import { offlineLink } from '../core/control/link.ts';
+import type { ThreadDescription } from '../core/forward/messages.ts';
+import { tagsOf } from '../core/forward/vlan.ts';
+import { MemoryPool } from '../core/offline/memory-pool.ts';
 import { Simulation } from '../core/offline/simulation.ts';
 import { dryRun } from '../plugins/maglev/index.ts';
 import { ownPluginsOf } from './load.ts';
 
-/** Sets up every packet thread and builds a generation, with the lookup tables left empty. */
-export async function dryStart(control: Control): Promise<Plan> {
+/** The packet threads that earlier shards have set up, each with all that decides what its pipeline is. */
+export type KnownThreads = {
+  readonly recipe: unknown;
+  readonly descriptions: readonly ThreadDescription[];
+}[];
+
+function recipeOf({ config, threads }: Control): unknown {
+  const halves = config.plugins.filter(({ definition }) => definition.forward);
+  return [threads.count, tagsOf(config.port).length, halves];
+}
+
+/**
+ * Builds a generation, with the lookup tables left empty, and sets up every packet thread. Threads are most of the
+ * cost, so a shard borrows those of an earlier one that is alike, unless it has a plugin that we know nothing of.
+ */
+export async function dryStart(control: Control, known: KnownThreads = []): Promise<Plan> {
+  const { threads, config } = control;
   control.provide(dryRun, true);
-  await new Simulation(control, () => {}).start();
+  const recipe = recipeOf(control);
+  const isBuiltIn = ownPluginsOf(config).length === 0;
+  const alike = isBuiltIn && known.find((each) => isDeepStrictEqual(each.recipe, recipe));
+  if (alike) {
+    threads.descriptions.push(...alike.descriptions);
+    threads.deliver = (thread, { type }) => {
+      if (type === 'generation') threads.receive(thread, { type: 'switched', refusal: undefined });
+    };
+    await control.start(offlineLink());
+  } else {
+    // No packet comes. A full pool is so large that each new one makes V8 collect the whole heap.
+    await new Simulation(control, () => {}, new MemoryPool(0)).start();
+    if (isBuiltIn) known.push({ recipe, descriptions: threads.descriptions });
+  }
   await control.settled();
   control.close();
   return control.serving as Plan;

@@ -14,6 +14,7 @@ const config = {
 const topology = {
   switches: { [name]: { backends: A, tables: { host: 9, ecmp: 9, tunnel: 9 } } },
   links: [],
+  ingress: [name],
 };
 const plugin = (body: string): string => `
   import { definePlugin } from 'maglev-lb';

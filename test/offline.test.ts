@@ -12,7 +12,8 @@ function scriptWith(setup: string, halves: string, more = {}): string {
     import { definePlugin } from 'maglev-lb';
     ${setup};
     const mine = definePlugin({ name: 'mine', ${halves} });
-    export default { ...${JSON.stringify(configWith([A], more))}, plugins: [mine()] };`;
+    const config = ${JSON.stringify(configWith([A], more))};
+    export default { ...config, plugins: [config.plugins, mine()] };`;
 }
 
 const dropsIfClosed = `
@@ -95,10 +96,14 @@ test('a backend that a plan tap adds is in check, table, backend-setup and the o
     });
   }`;
   const { maglev } = scratch({
-    'maglev.config.ts': scriptWith(`import { parseAddress } from 'maglev-lb'`, halves),
+    'maglev.config.ts': scriptWith(`import { parseAddress } from 'maglev-lb'`, halves, {
+      vip: { offload: true, tableSize: 509 },
+      plugins: [{ use: 'offload' }],
+    }),
     'topology.json': {
       switches: { top: { backends: A, tables: { host: 9, ecmp: 9, tunnel: 9 } } },
       links: [],
+      ingress: ['top'],
     },
     'traffic.json': { www: '1Mbps', www6: '1Mbps' },
   });
@@ -109,7 +114,24 @@ test('a backend that a plan tap adds is in check, table, backend-setup and the o
     maglev(['offload', 'plan', '--topology', 'topology.json', '--traffic', 'traffic.json']),
   ]);
   expect(check.stdout).toMatch(/www .* 2 backends\n +www6 .* 1 backend\n/);
-  expect(table.stdout).toMatch(/found +2001:db8:b::9 +3 +\d+ +75.00%/);
+  expect(table.stdout).toMatch(/found +2001:db8:b::9 +3 +\d+ +75\./);
   expect(setup.stdout).toContain('ip6_gre');
-  expect(plan.stdout).toMatch(/^www .*(2001:db8:b::9|IPv6)/m);
+  expect(plan.stdout).toMatch(/^www .*lists its backend 2001:db8:b::9/m);
+});
+
+test('check prints for each shard what it prints for that shard alone, though shards share their work', async () => {
+  const shards = {
+    same: { vips: ['www6'] },
+    tagged: { vips: ['www'], port: { interface: 'eth0', vlan: 7 } },
+    wide: { vips: ['www'], cpus: [0, 1], plugins: [{ use: 'steering' }] },
+  };
+  const { maglev } = scratch({ 'maglev.config.json': configWith([A], { shards }) });
+  const names = Object.keys(shards);
+  const [all, ...each] = await Promise.all(
+    [[], ...names.map((name) => ['--shard', name])].map((flags) => maglev(['check', ...flags])),
+  );
+  for (const [i, { stdout }] of each.entries()) {
+    expect(stdout).toContain(`Shard ${names[i]}`);
+    expect(all.stdout).toContain(stdout.split('\nmaglev.config.json is valid')[0]);
+  }
 });

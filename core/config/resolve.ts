@@ -196,14 +196,15 @@ function* readWhole(source: Source, { catalogue, shard }: Options): Steps<Whole>
     prefixGroups: [...groups.values()].flatMap((entry) => entry?.group ?? []),
     pools: section.pools,
   };
+  const everyVip = [...vips.values()].flatMap((entry) => entry.vip ?? []);
   const resolveView = (view: View, warnings: Problem[]): Resolved => {
-    const own = new Set(served.get(view));
+    const own = new Set(served.get(view)?.flatMap((entry) => entry.vip ?? []));
     const config: Config = {
       ...common,
       ...view.machine,
       shard: view.shard,
-      vips: [...own].flatMap((entry) => entry.vip ?? []),
-      otherVips: [...vips.values()].flatMap((entry) => (own.has(entry) ? [] : (entry.vip ?? []))),
+      vips: [...own],
+      otherVips: everyVip.filter((vip) => !own.has(vip)),
       plugins: view.entries.flatMap((entry) => plugins.get(entry) ?? []),
     };
     const pluginPaths = new Map(view.entries.map(({ definition, path }) => [definition.name, path]));

@@ -27,7 +27,6 @@ interface Waiting {
 
 /** The real pipeline over a port in memory: every packet thread takes its turn on the calling thread. */
 export class Simulation<Input extends Arrival = Arrival> {
-  readonly pool: MemoryPool;
   /** Empty until the start. */
   readonly forwarders: Forwarder[] = [];
   /** What arrived in each buffer that is in use. */
@@ -44,8 +43,8 @@ export class Simulation<Input extends Arrival = Arrival> {
   constructor(
     private readonly control: Control,
     private readonly output: Output<Input>,
+    readonly pool = new MemoryPool(control.threads.count),
   ) {
-    this.pool = new MemoryPool(control.threads.count);
     this.rings = control.threads.memory.map(() => []);
   }
 

@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type { Build, Member } from '../../core/index.ts';
 import { contenderOf, inTurnOrder, TableFill } from './table.ts';
 
@@ -18,6 +19,30 @@ async function mapPaced<Value>(
   const values: Value[] = [];
   for (const member of members) if (values.push(make(member)) % 1024 === 0) await build.pace();
   return values;
+}
+
+function activeIn(members: readonly Member[]): Member[] {
+  return members.filter(({ weight }) => weight > 0);
+}
+
+/** All that a table of a given size depends on. */
+async function contentOf(build: Build, members: readonly Member[]): Promise<string> {
+  const describe = ({ address, weight, name }: Member): string =>
+    `${build.backendId(address)} ${weight} ${name.length} ${name}`;
+  return (await mapPaced(build, activeIn(members), describe)).join(' ');
+}
+
+const dryContents = new WeakMap<readonly Member[], string>();
+
+/** An empty table holds no ids, so the shards that share a list can share the work of telling it from others. */
+function dryContentOf(members: readonly Member[]): string {
+  let content = dryContents.get(members);
+  if (content === undefined) {
+    const parts = activeIn(members).map(({ address, weight, name }) => [address.text, weight, name]);
+    content = createHash('sha256').update(JSON.stringify(parts)).digest('base64');
+    dryContents.set(members, content);
+  }
+  return content;
 }
 
 /** Builds each distinct table once, and keeps it for as long as generations use it. */
@@ -47,14 +72,8 @@ export class TableStore {
     let table = known.find((each) => each.size === size);
     if (table) return table;
 
-    const active = members.filter(({ weight }) => weight > 0);
-    const parts = await mapPaced(
-      build,
-      active,
-      (m) => `${build.backendId(m.address)} ${m.weight} ${m.name.length} ${m.name}`,
-    );
-    const content = `${size} ${parts.join(' ')}`;
-    table = this.byContent.get(content) ?? (await this.fill(build, active, size));
+    const content = `${size} ${await (this.isDryRun ? dryContentOf(members) : contentOf(build, members))}`;
+    table = this.byContent.get(content) ?? (await this.fill(build, members, size));
     this.byContent.set(content, table);
     byMembers.set(members, [...known, table]);
     used.add(table);
@@ -75,7 +94,7 @@ export class TableStore {
     const table = this.takeSpace(size);
     if (this.isDryRun) return table;
     const slots = this.pages[table.page].subarray(table.start, table.start + size);
-    const contenders = await mapPaced(build, inTurnOrder(members), (member) =>
+    const contenders = await mapPaced(build, inTurnOrder(activeIn(members)), (member) =>
       contenderOf(member, size, build.backendId(member.address)),
     );
     const fill = new TableFill(slots, contenders);
