@@ -69,6 +69,10 @@ const cases = {
       'maglev_packets_dropped_total{reason="fragment-overlap"}': rising(100),
     },
   ],
+  MaglevFragmentPeerDown: [
+    { 'maglev_fragments_peers_down{thread="0"}': '1x30' },
+    { 'maglev_fragments_peers_down{thread="0"}': '0x30' },
+  ],
   MaglevMissingPackets: [port(150), port(100)],
   MaglevThreadBusy: [59, 50].map((step) => ({
     'maglev_thread_busy_seconds_total{thread="0"}': rising(step),

@@ -99,6 +99,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps dropping fragments as {{ $labels.reason }}, so large datagrams are lost."
 
+      - alert: MaglevFragmentPeerDown
+        expr: max without (thread) (maglev_fragments_peers_down) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} takes {{ $value }} of its fragment peers for down. Its log names them."
+
       - alert: MaglevMissingPackets
         expr: |
           rate(maglev_port_missed_packets_total[5m]) + rate(maglev_port_errors_total[5m])
