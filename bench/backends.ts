@@ -1,4 +1,4 @@
-import { parseAddress } from '../core/address.ts';
+import { parseAddress } from '../platform/address.ts';
 import type { Member } from '../core/config/model.ts';
 
 /** Backends of equal weight, sorted by name. */

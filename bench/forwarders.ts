@@ -1,5 +1,5 @@
 import { renameSync, writeFileSync } from 'node:fs';
-import { compileNative } from '../linux/compile.ts';
+import { compileNative } from '../platform/linux/compile.ts';
 import { after, type Program } from './program.ts';
 import { configOf, type Scenario } from './scenarios.ts';
 

@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { commandPath } from '../core/package-root.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { after, Program } from './program.ts';
 import { configOf, scenario } from './scenarios.ts';
 import { chooseCpus, scratchFolder } from './session.ts';

@@ -1,6 +1,6 @@
 // A balancer that needs no generator: its port replays flows from memory, on the packet thread's own core.
 import { join } from 'node:path';
-import { PcapWriter } from '../capture/index.ts';
+import { PcapWriter } from '../platform/capture/index.ts';
 import { tcp } from '../testing/packets.ts';
 import { type Scenario, serviceOf } from './scenarios.ts';
 

@@ -2,7 +2,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { columns } from '../cli/columns.ts';
-import { commandPath } from '../core/package-root.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { loopingDevice } from './looped.ts';
 import { Program } from './program.ts';
 import { spreadText } from './report.ts';

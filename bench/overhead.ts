@@ -4,7 +4,7 @@
 // interleaves them every few milliseconds, so a change in the host's speed reaches both alike.
 import { join } from 'node:path';
 import { columns } from '../cli/columns.ts';
-import { commandPath } from '../core/package-root.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { maglev, RELOAD_MILLISECONDS, type Seat } from './forwarders.ts';
 import { loopingDevice } from './looped.ts';
 import { Program } from './program.ts';

@@ -2,7 +2,7 @@
 // Usage: npm run bench -- overload [--seconds 10] [--driver af_xdp] [--load syns] [--brake 5000]
 import { parseArgs } from 'node:util';
 import { columns } from '../cli/columns.ts';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
 import { chooseDrivers, judge, MEGABYTE, numberFrom } from './stress/program.ts';
 import { LOADS, type Outcome, Siege } from './stress/siege.ts';

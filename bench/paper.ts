@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { columns } from '../cli/columns.ts';
-import { packageRoot } from '../core/package-root.ts';
+import { packageRoot } from '../platform/package-root.ts';
 import { equalBackends } from './backends.ts';
 import { type Chart, drawChart } from './chart.ts';
 import { disruption, kargerHash, maglevHash, overprovision, rendezvousHash } from './hashing.ts';

@@ -1,7 +1,7 @@
 import { type ChildProcessWithoutNullStreams, spawn, spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { createInterface } from 'node:readline';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 
 export type Message = Readonly<Record<string, unknown>>;
 

@@ -1,6 +1,6 @@
 // One scenario's generator, and the forwarders that it drives in turn.
 import { join } from 'node:path';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 import { decode } from '../testing/decode.ts';
 import {
   type Account,

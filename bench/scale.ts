@@ -10,7 +10,7 @@ import { setTimeout } from 'node:timers/promises';
 import { Command, Option } from 'commander';
 import { dump } from 'js-yaml';
 import { columns } from '../cli/columns.ts';
-import { commandPath } from '../core/package-root.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { createNetwork, type Host, type Network } from '../lab/namespace.ts';
 import type { Status } from '../plugins/admin/status-schema.ts';
 import {

@@ -1,4 +1,4 @@
-import { addressFromBytes, type Family, parseAddress } from '../core/address.ts';
+import { addressFromBytes, type Family, parseAddress } from '../platform/address.ts';
 import { gre, tcp } from '../testing/packets.ts';
 
 export interface Scenario {

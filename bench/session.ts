@@ -3,8 +3,8 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { InvalidArgumentError, Option } from 'commander';
-import { UserError } from '../core/errors.ts';
-import { system } from '../linux/system.ts';
+import { UserError } from '../platform/errors.ts';
+import { system } from '../platform/linux/system.ts';
 import type { Cpus } from './rig.ts';
 
 /** A folder that goes when the process ends, also by a signal. */

@@ -8,8 +8,8 @@ import type { Config } from '../core/config/model.ts';
 import { readNamedFile } from '../core/config/named-file.ts';
 import { ConfigError } from '../core/config/problems.ts';
 import { schemas } from '../core/config/values.ts';
-import { oneLine } from '../core/config/wording.ts';
-import { messageOf, UserError } from '../core/errors.ts';
+import { oneLine } from '../platform/wording.ts';
+import { messageOf, UserError } from '../platform/errors.ts';
 import {
   type AdminOptions,
   DEFAULT_LISTEN,

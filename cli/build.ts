@@ -7,8 +7,8 @@ export const buildCommand: Command = new Command('build')
     'Compile the native addons ahead of the first run, and print their paths. They are kept in $MAGLEV_CACHE, or else ~/.cache/maglev-lb. $CC and $CFLAGS choose the compiler and add flags.',
   )
   .action(async (): Promise<void> => {
-    const { compileSystemAddon } = await import('../linux/system.ts');
-    const { compileDpdkAddon } = await import('../dpdk/addon.ts');
+    const { compileSystemAddon } = await import('../platform/linux/system.ts');
+    const { compileDpdkAddon } = await import('../platform/dpdk/addon.ts');
     const { compileSetnsAddon } = await import('../lab/setns.ts');
     for (const compile of [compileSystemAddon, compileDpdkAddon, compileSetnsAddon]) print(`${compile()}\n`);
   });

@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { oneLine } from '../core/config/wording.ts';
+import { oneLine } from '../platform/wording.ts';
 import { configArgument, shardOption } from './options.ts';
 import { print } from './output.ts';
 import type { KnownThreads } from './planned.ts';

@@ -1,4 +1,4 @@
-import { oneLine } from '../core/config/wording.ts';
+import { oneLine } from '../platform/wording.ts';
 
 /** Rows as lines of aligned columns, with the control characters in each cell escaped. */
 export function columns(cells: readonly (readonly string[])[], indent = ''): string {

@@ -1,7 +1,7 @@
 // What `maglev check` prints.
 
 import type { Config } from '../core/config/model.ts';
-import { oneLine } from '../core/config/wording.ts';
+import { oneLine } from '../platform/wording.ts';
 import type { PlannedVip } from '../core/control/api.ts';
 import type { Control } from '../core/control/control.ts';
 import { showBytes } from '../core/control/shared-memory.ts';

@@ -1,8 +1,8 @@
 import { Command, Option } from 'commander';
-import type { Prefix } from '../core/address.ts';
+import type { Prefix } from '../platform/address.ts';
 import { schemas } from '../core/config/values.ts';
-import { logTo } from '../core/log.ts';
-import type { Tunnel } from '../linux/endpoint.ts';
+import { logTo } from '../platform/log.ts';
+import type { Tunnel } from '../platform/linux/endpoint.ts';
 import { listOf, parserOf } from './options.ts';
 import { complain, print } from './output.ts';
 
@@ -21,7 +21,7 @@ const vipSchema = schemas.prefix.refine(
 );
 
 async function runEndpoint({ vip, ...flags }: Flags): Promise<void> {
-  const { startEndpoint } = await import('../linux/endpoint.ts');
+  const { startEndpoint } = await import('../platform/linux/endpoint.ts');
   const log = logTo((_level, message) => complain(message));
   const endpoint = startEndpoint({ vips: vip, ...flags, log });
   const stop = (): void => {

@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { oneLine } from '../core/config/wording.ts';
+import { oneLine } from '../platform/wording.ts';
 import type { Explanation } from '../plugins/inspect/explanation.ts';
 import type { FiveTuple } from '../plugins/inspect/flow.ts';
 import { type AdminFlags, adminClient, withAdminOptions } from './admin-client.ts';

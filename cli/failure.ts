@@ -1,7 +1,7 @@
 // How a command ends when something goes wrong.
 
 import { inspect } from 'node:util';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 import { catchFaults, exit } from '../core/run/faults.ts';
 import { complain } from './output.ts';
 

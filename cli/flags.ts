@@ -1,7 +1,7 @@
 // Reads a command's flags with the schemas that configs and the admin API use.
 import type { Command } from 'commander';
 import type { z } from 'zod';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 
 /** Validates flags by their names in commander. An error names the flag as it is typed. */
 export function readFlags<Schema extends z.ZodType>(schema: Schema, flags: object): z.output<Schema> {

@@ -2,8 +2,8 @@ import { existsSync, lstatSync, mkdirSync, realpathSync, writeFileSync } from 'n
 import { basename, delimiter, dirname, join, relative, resolve } from 'node:path';
 import { Command, Option } from 'commander';
 import { schemas } from '../core/config/values.ts';
-import { messageOf, UserError } from '../core/errors.ts';
-import { commandPath, packageRoot } from '../core/package-root.ts';
+import { messageOf, UserError } from '../platform/errors.ts';
+import { commandPath, packageRoot } from '../platform/package-root.ts';
 import { parserOf } from './options.ts';
 import { print } from './output.ts';
 import { type ConfigFormat, configTemplate, pluginTemplate, SAMPLE_URL } from './templates.ts';

@@ -1,7 +1,7 @@
 import { isatty } from 'node:tty';
 import { Command } from 'commander';
 import { schemas } from '../core/config/values.ts';
-import { messageOf, UserError } from '../core/errors.ts';
+import { messageOf, UserError } from '../platform/errors.ts';
 import type { LogEntry } from '../lab/balancer.ts';
 import type { Lab } from '../lab/lab.ts';
 import { exitStatus } from '../lab/namespace.ts';

@@ -11,12 +11,12 @@ import {
   type Source,
 } from '../core/config/resolve.ts';
 import { parseAside } from '../core/config/text.ts';
-import { oneLine } from '../core/config/wording.ts';
+import { oneLine } from '../platform/wording.ts';
 import type { Control } from '../core/control/control.ts';
 import type { LocalSource } from '../core/control/loader.ts';
 import { prepare } from '../core/control/prepare.ts';
-import { messageOf } from '../core/errors.ts';
-import { type Log, logTo } from '../core/log.ts';
+import { messageOf } from '../platform/errors.ts';
+import { type Log, logTo } from '../platform/log.ts';
 import { withLabAdmin } from '../lab/dashboard.ts';
 import { withLabPeering } from '../lab/peering.ts';
 import { catalogue } from '../plugins/catalogue.ts';

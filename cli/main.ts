@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 import { Command } from 'commander';
-import { version } from '../core/package-root.ts';
+import { version } from '../platform/package-root.ts';
 import { backendSetupCommand } from './backend-setup.ts';
 import { buildCommand } from './build.ts';
 import { captureCommand } from './capture.ts';

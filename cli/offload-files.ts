@@ -15,7 +15,7 @@ import {
 } from '../core/config/read.ts';
 import { parseConfigText } from '../core/config/text.ts';
 import { schemas } from '../core/config/values.ts';
-import { expected, show } from '../core/config/wording.ts';
+import { expected, show } from '../platform/wording.ts';
 import { DEFAULT_TABLES, type Entries } from '../plugins/offload/eligibility.ts';
 import {
   type Link,

@@ -2,7 +2,7 @@
 import { z } from 'zod';
 import type { Config } from '../core/config/model.ts';
 import { schemas } from '../core/config/values.ts';
-import { show } from '../core/config/wording.ts';
+import { show } from '../platform/wording.ts';
 import { assignmentOf, type Options } from '../plugins/offload/options.ts';
 import { NO_TABLES, type Topology, type Traffic } from '../plugins/offload/plan/model.ts';
 import { type OffloadPlan, planOffload } from '../plugins/offload/plan/plan.ts';

@@ -1,5 +1,5 @@
 // An offload plan as text.
-import { oneLine } from '../core/config/wording.ts';
+import { oneLine } from '../platform/wording.ts';
 import { TABLES } from '../plugins/offload/eligibility.ts';
 import type { OffloadPlan, SoftwareLoad, VipPlan } from '../plugins/offload/plan/plan.ts';
 import { formatRate } from '../plugins/offload/plan/rates.ts';

@@ -1,6 +1,6 @@
 // Where commands write their text, so that nothing in a config or from the network can steer a terminal.
 // A line break cannot be told from a name's here: pass a name through `columns`, `show` or `oneLine` first.
-import { escapeLines } from '../core/config/wording.ts';
+import { escapeLines } from '../platform/wording.ts';
 
 export function print(text: string): void {
   process.stdout.write(escapeLines(text));

@@ -1,6 +1,6 @@
 // The entry point of each packet thread.
 import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
-import { messageOf } from '../core/errors.ts';
+import { messageOf } from '../platform/errors.ts';
 import { exit } from '../core/run/faults.ts';
 import { type PacketThreadData, runPacketThread } from '../core/run/packet-thread.ts';
 import { catalogue } from '../plugins/catalogue.ts';

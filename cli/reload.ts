@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { oneLine } from '../core/config/wording.ts';
+import { oneLine } from '../platform/wording.ts';
 import type { Accepted } from '../plugins/admin/api.ts';
 import { type AdminFlags, adminClient, withAdminOptions } from './admin-client.ts';
 import { jsonOption } from './options.ts';

@@ -1,7 +1,7 @@
 import { Command } from 'commander';
-import type { Capture } from '../capture/index.ts';
+import type { Capture } from '../platform/capture/index.ts';
 import type { Totals } from '../core/control/threads.ts';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 import { columns, plural } from './columns.ts';
 import { configArgument, jsonOption, shardOption } from './options.ts';
 import { print } from './output.ts';
@@ -34,7 +34,7 @@ function summaryOf({ counters, dropped }: Totals, json: boolean | undefined): st
 }
 
 async function replay(path: string | undefined, options: ReplayOptions): Promise<void> {
-  const { PcapWriter, readCapture, sameFile } = await import('../capture/index.ts');
+  const { PcapWriter, readCapture, sameFile } = await import('../platform/capture/index.ts');
   const { totalsOf } = await import('../core/control/threads.ts');
   const { Replay } = await import('../core/offline/replay.ts');
   const { prepareOffline, readSource, resolveSource } = await import('./load.ts');

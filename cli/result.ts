@@ -1,5 +1,5 @@
 import { ConfigError } from '../core/config/problems.ts';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 import { showProblems } from '../plugins/admin/request.ts';
 import { AdminError } from './admin-client.ts';
 import { print, printJson } from './output.ts';

@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import { grouped, limits } from '../core/config/limits.ts';
-import { oneLine } from '../core/config/wording.ts';
+import { oneLine } from '../platform/wording.ts';
 import { labelsOf, whyOf } from '../plugins/admin/backend-words.ts';
 import type { BackendStatus, Status, VipDetail, VipStatus } from '../plugins/admin/status-schema.ts';
 import { type AdminFlags, adminClient, withAdminOptions } from './admin-client.ts';

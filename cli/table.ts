@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import type { Member } from '../core/config/model.ts';
-import { oneLine } from '../core/config/wording.ts';
+import { oneLine } from '../platform/wording.ts';
 import { columns } from './columns.ts';
 import { configArgument, jsonOption, parseName } from './options.ts';
 import { print, printJson } from './output.ts';

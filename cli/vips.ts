@@ -1,6 +1,6 @@
-import { show, suggestion } from '../core/config/wording.ts';
+import { show, suggestion } from '../platform/wording.ts';
 import type { Control } from '../core/control/control.ts';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 import type { ServedVip } from '../hosts/backend-needs.ts';
 import { prepareShards, readSource } from './load.ts';
 import { withAddedBackends } from './planned.ts';

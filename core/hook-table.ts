@@ -1,4 +1,4 @@
-import { UserError } from './errors.ts';
+import { UserError } from '../platform/errors.ts';
 
 /** Freezes a table of hooks, and makes a misspelt name an error that lists the right ones. */
 export function hookTable<Hooks extends object>(hooks: Hooks): Hooks {

@@ -8,7 +8,7 @@ export {
   parseAddress,
   parsePrefix,
   prefixContains,
-} from './address.ts';
+} from '../platform/address.ts';
 export {
   type BackendKeys,
   type ConfigInput,
@@ -37,12 +37,12 @@ export { schemas } from './config/values.ts';
 export type { Build, Controller, Plan, PlannedPool, PlannedVip } from './control/api.ts';
 export { type ConfigLoader, type ConfigOutcome, configLoader, portStatus } from './control/services.ts';
 export { totalsOf } from './control/threads.ts';
-export { messageOf, UserError } from './errors.ts';
+export { messageOf, UserError } from '../platform/errors.ts';
 export { type Flows, flowHash, HashFields, hashBytes } from './flow-hash.ts';
 export type { Batch, Clock, Counter, DropReason, Gauge, Generation, Pipeline } from './forward/api.ts';
-export { onesSum } from './forward/checksum.ts';
+export { onesSum } from '../platform/checksum.ts';
 export { Flag, Moment, NO_TUNNEL, NONE, Stage, Standing, Verdict } from './forward/constants.ts';
-export { extensionBytes } from './forward/extensions.ts';
+export { extensionBytes } from '../platform/extensions.ts';
 export {
   EtherType,
   FragmentBits,
@@ -51,9 +51,9 @@ export {
   Ipv4Field,
   Ipv6Field,
   TcpFlag,
-} from './forward/wire.ts';
+} from '../platform/wire.ts';
 export { defineKey, type Key } from './key.ts';
-export type { Log, LogFields } from './log.ts';
-export { version } from './package-root.ts';
+export type { Log, LogFields } from '../platform/log.ts';
+export { version } from '../platform/package-root.ts';
 export { definePlugin, type Plugin, type PluginFactory } from './plugin.ts';
 export { buildPrefixSet, type PrefixSet, prefixSetHas } from './prefix-set.ts';

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { addressFromBytes, addressWords, prefixContains, prefixOf } from './address.ts';
+import { addressFromBytes, addressWords, prefixContains, prefixOf } from '../platform/address.ts';
 import { buildPrefixSet, prefixSetHas } from './prefix-set.ts';
 
 // Few distinct bytes, so that prefixes often nest and touch.

@@ -1,5 +1,5 @@
 // Prefixes of both families in one sorted array, which packet threads search by halves.
-import { addressWords, type Prefix } from './address.ts';
+import { addressWords, type Prefix } from '../platform/address.ts';
 
 declare const prefixSet: unique symbol;
 /** Prefixes in shared memory. Give one to the packet threads with `build.set`. */

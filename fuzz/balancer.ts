@@ -4,7 +4,7 @@ import type { ConfigInput } from '../core/config/define.ts';
 import { type Resolved, resolveConfig } from '../core/config/resolve.ts';
 import type { Control } from '../core/control/control.ts';
 import { prepare } from '../core/control/prepare.ts';
-import { logTo } from '../core/log.ts';
+import { logTo } from '../platform/log.ts';
 import { Simulation } from '../core/offline/simulation.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { Shadow } from './shadow.ts';

@@ -1,6 +1,6 @@
 // Runs the addon's one parser on frames from standard input, each after two bytes of length. A frame has an
 // allocation of its exact size, so that AddressSanitizer sees a read past its end, which a packet buffer would hide.
-#include "../dpdk/checksum.c"
+#include "../platform/dpdk/checksum.c"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -4,7 +4,7 @@ import { readFileSync, rmSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { build } from 'esbuild';
-import { packageRoot } from '../core/package-root.ts';
+import { packageRoot } from '../platform/package-root.ts';
 import { type Branch, Instrumenter } from './instrument.ts';
 import type { Bounds, LoopResult } from './loop.ts';
 import { Slate } from './slate.ts';

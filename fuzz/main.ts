@@ -3,7 +3,7 @@ import { randomInt } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Argument, Command, InvalidArgumentError } from 'commander';
-import { packageRoot } from '../core/package-root.ts';
+import { packageRoot } from '../platform/package-root.ts';
 import { Find, fuzz, type Outcome } from './fuzz.ts';
 import type { Bounds } from './loop.ts';
 import { subjects } from './subjects.ts';

@@ -1,5 +1,5 @@
 // Makes a mutated packet's lengths and checksums right again, down through its tunnels.
-import { IpProtocol } from '../core/forward/wire.ts';
+import { IpProtocol } from '../platform/wire.ts';
 import { checksum, words } from '../testing/packets-ip.ts';
 
 const EXTENSIONS: readonly number[] = [

@@ -6,8 +6,8 @@ import {
   parsePrefix,
   prefixContains,
   prefixOf,
-} from '../core/address.ts';
-import { show } from '../core/config/wording.ts';
+} from '../platform/address.ts';
+import { show } from '../platform/wording.ts';
 import { quote } from '../lab/host.ts';
 import { type BackendNeeds, bytesAdded, needsOf, type ServedVip, type TunnelNeed } from './backend-needs.ts';
 import {

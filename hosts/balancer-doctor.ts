@@ -1,16 +1,16 @@
 // Checks that this host can run a config's balancer.
 import { readFileSync } from 'node:fs';
 import type { Config, PortConfig } from '../core/config/model.ts';
-import { show, suggestion } from '../core/config/wording.ts';
+import { show, suggestion } from '../platform/wording.ts';
 import { findFilteredVlan } from '../core/run/interface-needs.ts';
 import { tagCostOf } from '../core/run/port.ts';
 import { sharedWithOtherShard } from '../core/run/traffic.ts';
-import type { Obstacle } from '../dpdk/obstacle.ts';
-import { sizePool } from '../dpdk/open-port.ts';
-import { expectedRefusal, readXdpInterface, reasonNotToTry } from '../dpdk/xdp-drivers.ts';
+import type { Obstacle } from '../platform/dpdk/obstacle.ts';
+import { sizePool } from '../platform/dpdk/open-port.ts';
+import { expectedRefusal, readXdpInterface, reasonNotToTry } from '../platform/dpdk/xdp-drivers.ts';
 import { quote } from '../lab/host.ts';
-import { receivePathOf } from '../linux/link-stack.ts';
-import { hasCapability } from '../linux/privileges.ts';
+import { receivePathOf } from '../platform/linux/link-stack.ts';
+import { hasCapability } from '../platform/linux/privileges.ts';
 import { bytesAdded, encapOf } from './backend-needs.ts';
 import { checkEalArguments, examineDevice, findingOf } from './device-checks.ts';
 import { type Finding, failure, ok, orOk, warning } from './finding.ts';

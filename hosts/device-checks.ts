@@ -2,12 +2,12 @@
 import { accessSync, constants } from 'node:fs';
 import type { Config, PortConfig } from '../core/config/model.ts';
 import { deviceRequest } from '../core/run/port.ts';
-import { Driver, loadDpdkAddon } from '../dpdk/addon.ts';
-import { type Obstacle, ObstacleError } from '../dpdk/obstacle.ts';
-import { examineNics, openPort, type PortRequest, sizePool, startDpdk, vdevsOf } from '../dpdk/open-port.ts';
-import type { Nic } from '../dpdk/pci.ts';
-import { hasCapability } from '../linux/privileges.ts';
-import { system } from '../linux/system.ts';
+import { Driver, loadDpdkAddon } from '../platform/dpdk/addon.ts';
+import { type Obstacle, ObstacleError } from '../platform/dpdk/obstacle.ts';
+import { examineNics, openPort, type PortRequest, sizePool, startDpdk, vdevsOf } from '../platform/dpdk/open-port.ts';
+import type { Nic } from '../platform/dpdk/pci.ts';
+import { hasCapability } from '../platform/linux/privileges.ts';
+import { system } from '../platform/linux/system.ts';
 import { type Finding, failure, ok, warning } from './finding.ts';
 import { checkHugePages, checkNetworkd, GRANT } from './machine-checks.ts';
 

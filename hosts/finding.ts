@@ -1,4 +1,4 @@
-import { escapeLines, oneLine } from '../core/config/wording.ts';
+import { escapeLines, oneLine } from '../platform/wording.ts';
 
 export interface Finding {
   /** What was looked at, such as `mtu`. */

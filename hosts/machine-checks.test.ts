@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { examineNic } from '../dpdk/pci.ts';
+import { examineNic } from '../platform/dpdk/pci.ts';
 import { scratchFolder } from '../testing/scratch.ts';
 import { checkNic } from './device-checks.ts';
 import { checkHugePages, checkNetworkd } from './machine-checks.ts';

@@ -1,6 +1,6 @@
 // Reads a host's network through `ip` and /proc, so that a backend needs no compiler.
 import { execFile } from 'node:child_process';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 import { hostEnvironment, type RunResult } from '../lab/host.ts';
 
 /** Runs a command on the host that is looked at. The status is 127 if there is no such command. */

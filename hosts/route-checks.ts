@@ -1,13 +1,13 @@
 // Whether a balancer's packets find their way out, and the kernel keeps out of it.
-import type { Address } from '../core/address.ts';
+import type { Address } from '../platform/address.ts';
 import type { Config, Vip } from '../core/config/model.ts';
-import { show } from '../core/config/wording.ts';
+import { show } from '../platform/wording.ts';
 import type { Obstacle, Way } from '../core/control/link.ts';
-import { logTo } from '../core/log.ts';
+import { logTo } from '../platform/log.ts';
 import { unansweredWarning } from '../core/run/kernel-link.ts';
 import { quote } from '../lab/host.ts';
 import { backendsOf, prefixesOf, unique } from '../lab/plan.ts';
-import { NextHops } from '../linux/next-hops.ts';
+import { NextHops } from '../platform/linux/next-hops.ts';
 import { encapOf } from './backend-needs.ts';
 import { type Finding, failure, ok, orOk, some, warning } from './finding.ts';
 import type { Device, NetworkView, Run } from './network-view.ts';

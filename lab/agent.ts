@@ -3,8 +3,8 @@ import type { ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import type { Server } from 'node:net';
 import { join } from 'node:path';
-import { UserError } from '../core/errors.ts';
-import { packageRoot } from '../core/package-root.ts';
+import { UserError } from '../platform/errors.ts';
+import { packageRoot } from '../platform/package-root.ts';
 import type { AgentReply, AgentRequest } from './agent/main.ts';
 import { exitStatus, type Host } from './host.ts';
 

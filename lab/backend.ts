@@ -1,4 +1,4 @@
-import type { Address } from '../core/address.ts';
+import type { Address } from '../platform/address.ts';
 import type { Agent } from './agent.ts';
 import { type Host, namespaceFile } from './namespace.ts';
 import type { Service } from './service.ts';

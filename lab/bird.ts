@@ -1,7 +1,7 @@
 // BIRD on the lab's router: it learns the VIPs from the balancers, and gives the kernel ECMP routes.
 import { writeFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
-import { type Address, type Prefix, parsePrefix, prefixContains } from '../core/address.ts';
+import { type Address, type Prefix, parsePrefix, prefixContains } from '../platform/address.ts';
 import type { LabBalancer } from './balancer.ts';
 import type { Host, Network } from './namespace.ts';
 import { BALANCER_ASN, type BfdTimers, ROUTER_ASN } from './peering.ts';

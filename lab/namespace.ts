@@ -15,7 +15,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 import { commandPid, exitStatus, Host, hostEnvironment, quote, type Sysctls, sysctlScript } from './host.ts';
 
 export { commandPid, exitStatus, Host, type RunResult } from './host.ts';

@@ -9,9 +9,9 @@ import {
   parsePrefix,
   prefixContains,
   prefixOf,
-} from '../core/address.ts';
+} from '../platform/address.ts';
 import type { Config, Vip } from '../core/config/model.ts';
-import { UserError } from '../core/errors.ts';
+import { UserError } from '../platform/errors.ts';
 
 const MAX_BACKENDS = 256;
 export const MAX_BALANCERS = 16;

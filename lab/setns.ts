@@ -1,4 +1,4 @@
-import { compileNative, loadAddon } from '../linux/compile.ts';
+import { compileNative, loadAddon } from '../platform/linux/compile.ts';
 
 interface SetnsAddon {
   enterNetwork(namespaceFile: string): void;

@@ -1,5 +1,5 @@
 // What a lab is made of, and the building of it. Parts are planned first, and then made in one step.
-import { parseAddress } from '../core/address.ts';
+import { parseAddress } from '../platform/address.ts';
 import type { Config } from '../core/config/model.ts';
 import { Agent } from './agent.ts';
 import { LabBackend } from './backend.ts';

@@ -4,7 +4,7 @@
 //                          │lan1                         a bridge for each cluster
 //                    lb1:eth0  lb2:eth0  be1:lan1        a backend joins it for layer-2 direct return
 import { existsSync } from 'node:fs';
-import { type Address, parsePrefix } from '../core/address.ts';
+import { type Address, parsePrefix } from '../platform/address.ts';
 import type { Host, Sysctls } from './host.ts';
 import type { Changes, Network } from './namespace.ts';
 import { type AddressPlan, type Dual, FAMILIES, hostPrefix } from './plan.ts';

@@ -1,7 +1,7 @@
 // What `maglev lab` shows when it is given no command.
 
 import type { Config, Vip } from '../core/config/model.ts';
-import { oneLine } from '../core/config/wording.ts';
+import { oneLine } from '../platform/wording.ts';
 import { describeDashboards } from './dashboard.ts';
 import { quote } from './host.ts';
 import type { Lab } from './lab.ts';

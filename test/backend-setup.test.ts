@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { loadVips } from '../cli/vips.ts';
-import { commandPath } from '../core/package-root.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { examineBackend } from '../hosts/backend-doctor.ts';
 import { quote } from '../lab/host.ts';
 import { type Lab, startLab } from '../lab/lab.ts';

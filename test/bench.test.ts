@@ -8,8 +8,8 @@ import { maglev } from '../bench/forwarders.ts';
 import { report } from '../bench/report.ts';
 import { Rig } from '../bench/rig.ts';
 import { scenario } from '../bench/scenarios.ts';
-import { commandPath, packageRoot } from '../core/package-root.ts';
-import { system } from '../linux/system.ts';
+import { commandPath, packageRoot } from '../platform/package-root.ts';
+import { system } from '../platform/linux/system.ts';
 import { scratchFolder } from '../testing/scratch.ts';
 
 const scratch = scratchFolder();

@@ -1,7 +1,7 @@
 import { spawnSync } from 'node:child_process';
 import { readFileSync, symlinkSync, truncateSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { commandPath } from '../core/package-root.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { recordsIn, scratch } from './support/command.ts';
 import { A, B, backendsOf, C, configWith, range, segment, startRig, V } from './support/scenario.ts';
 

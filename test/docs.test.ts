@@ -5,7 +5,7 @@ import Ajv from 'ajv';
 import { describe, expect, test } from 'vitest';
 import { loadConfig } from '../cli/load.ts';
 import { configTemplate } from '../cli/templates.ts';
-import { packageRoot } from '../core/package-root.ts';
+import { packageRoot } from '../platform/package-root.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { schema } from '../scripts/schema.ts';
 import { scratchFolder } from '../testing/scratch.ts';

@@ -1,7 +1,7 @@
 // What the drivers of NICs that we cannot try do, by their source. test/support/faulty-device.c plays their part.
 import { existsSync, readFileSync, renameSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { compileNative } from '../linux/compile.ts';
+import { compileNative } from '../platform/linux/compile.ts';
 import { until } from './lab-support.ts';
 import { scratch, startRun } from './support/command.ts';
 import { createPair, HOST, openWire, PEER } from './support/ports.ts';

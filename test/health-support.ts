@@ -6,7 +6,7 @@ import { onTestFinished, vi } from 'vitest';
 import { resolveConfig } from '../core/config/resolve.ts';
 import { prepare } from '../core/control/prepare.ts';
 import { definePlugin } from '../core/index.ts';
-import { logTo } from '../core/log.ts';
+import { logTo } from '../platform/log.ts';
 import { Simulation } from '../core/offline/simulation.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { healthStatus } from '../plugins/index.ts';

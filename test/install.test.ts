@@ -2,7 +2,7 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
-import { packageRoot } from '../core/package-root.ts';
+import { packageRoot } from '../platform/package-root.ts';
 import { scratchFolder } from '../testing/scratch.ts';
 import { brokenLinksOf } from './support/links.ts';
 import { blocksOf } from './support/markdown.ts';
@@ -78,7 +78,7 @@ test('the tarball holds the types, the schema and every C source, and no tests',
 test('every relative link in the packed docs leads to something in the package', async () => {
   const files = await shell('tar -xvzf "$1" --exclude=node_modules', scratch, { args: [tarball] });
   const packedPages = files.match(/(?<=^package\/).*\.md$/gm);
-  expect(packedPages).toEqual(expect.arrayContaining(['README.md', 'docs/deployment.md', 'linux/README.md']));
+  expect(packedPages).toEqual(expect.arrayContaining(['README.md', 'docs/deployment.md', 'platform/linux/README.md']));
   const broken = packedPages.flatMap((page) =>
     brokenLinksOf(join(scratch, 'package'), page).map((link) => ({ page, ...link })),
   );

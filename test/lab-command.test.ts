@@ -11,7 +11,7 @@ import {
 } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { commandPath } from '../core/package-root.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { EXAMPLE, folder, until, url, writeConfig } from './lab-support.ts';
 
 copyFileSync(EXAMPLE.config, join(folder, 'maglev.config.ts'));

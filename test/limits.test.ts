@@ -8,7 +8,7 @@ import { readNamedFile } from '../core/config/named-file.ts';
 import { resolveConfig, resolveInSlices } from '../core/config/resolve.ts';
 import { parseAside } from '../core/config/text.ts';
 import { prepare } from '../core/control/prepare.ts';
-import { logTo } from '../core/log.ts';
+import { logTo } from '../platform/log.ts';
 import { Simulation } from '../core/offline/simulation.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { scratch } from './support/command.ts';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { packageRoot } from '../core/package-root.ts';
+import { packageRoot } from '../platform/package-root.ts';
 import { brokenLinksOf, linksOf } from './support/links.ts';
 import { pages } from './support/markdown.ts';
 

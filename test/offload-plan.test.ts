@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { parseConfigText } from '../core/config/text.ts';
-import { packageRoot } from '../core/package-root.ts';
+import { packageRoot } from '../platform/package-root.ts';
 import { exposeAdmin } from '../lab/dashboard.ts';
 import { startLab } from '../lab/lab.ts';
 import { openConnection, writeConfig } from './lab-support.ts';

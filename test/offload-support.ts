@@ -1,5 +1,5 @@
 // What the offload tests share: a config, the status, and many flows sent through a real switch.
-import { addressFromBytes } from '../core/address.ts';
+import { addressFromBytes } from '../platform/address.ts';
 import type { Lab } from '../lab/lab.ts';
 import type { Status } from '../plugins/admin/status-schema.ts';
 import type { Remote } from './support/linux-remote.ts';

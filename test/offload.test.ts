@@ -1,8 +1,8 @@
 // Two balancers and two real switches. The tests follow on from each other.
 import { createCipheriv } from 'node:crypto';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { addressFromBytes } from '../core/address.ts';
-import { commandPath } from '../core/package-root.ts';
+import { addressFromBytes } from '../platform/address.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { type Crowd, openCrowd } from '../lab/crowd.ts';
 import { type Lab, startLab } from '../lab/lab.ts';
 import { optionsSchema } from '../plugins/offload/options.ts';

@@ -7,7 +7,7 @@ import { LOADS, Siege } from '../bench/stress/siege.ts';
 import { DRIVERS, Stand } from '../bench/stress/stand.ts';
 import { ROUTER, watched } from '../bench/stress/traffic.ts';
 import { createNetwork } from '../lab/namespace.ts';
-import { system } from '../linux/system.ts';
+import { system } from '../platform/linux/system.ts';
 import { scratchFolder } from '../testing/scratch.ts';
 
 const scratch = scratchFolder();

@@ -2,11 +2,11 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { PcapWriter } from '../capture/index.ts';
+import { PcapWriter } from '../platform/capture/index.ts';
 import { loadConfig } from '../cli/load.ts';
 import { fingerprintOf } from '../core/config/fingerprint.ts';
 import { parseConfigText } from '../core/config/text.ts';
-import { packageRoot } from '../core/package-root.ts';
+import { packageRoot } from '../platform/package-root.ts';
 import { decodeState, encodeState } from '../plugins/conntrack/state-format.ts';
 import { sctp, tcp, udp } from '../testing/index.ts';
 import { recordsIn } from './support/command.ts';

@@ -3,7 +3,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { commandPath } from '../core/package-root.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { scratch, startRun } from './support/command.ts';
 import { A, configWith } from './support/scenario.ts';
 

@@ -1,6 +1,6 @@
 // One meaning of "serving": what a router, /healthz and the wire say when packets cannot get through.
 import { expect, test } from 'vitest';
-import { commandPath } from '../core/package-root.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { decode, udp } from '../testing/index.ts';
 import { eventually, startBird } from './support/bgp.ts';
 import { scratch, startRun } from './support/command.ts';

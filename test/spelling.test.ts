@@ -4,7 +4,7 @@ import { setTimeout } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { resolveSource } from '../cli/load.ts';
 import { prepare } from '../core/control/prepare.ts';
-import { logTo } from '../core/log.ts';
+import { logTo } from '../platform/log.ts';
 import { readToken } from '../plugins/admin/options.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { checkTypes } from '../plugins/index.ts';

@@ -5,7 +5,7 @@ import { createServer, get } from 'node:http';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { packageRoot } from '../core/package-root.ts';
+import { packageRoot } from '../platform/package-root.ts';
 import { scratch, startRun } from './support/command.ts';
 import { adminUrl, call, freePort, offlineMachine } from './support/http.ts';
 import { A, configWith, range, segment } from './support/scenario.ts';

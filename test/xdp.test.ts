@@ -1,6 +1,6 @@
 // af_xdp on a veth. It needs real root: a user namespace may not load a BPF program.
 import { expect, test } from 'vitest';
-import { commandPath } from '../core/package-root.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { decode, gre, icmp, tcp, udp } from '../testing/index.ts';
 import { gue, ipip } from '../testing/packets.ts';
 import { url } from './lab-support.ts';

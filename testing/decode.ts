@@ -1,5 +1,5 @@
 // A slow, plain decoder for assertions. It shares no packet code with the pipeline or the builders.
-import { addressFromBytes, type Family } from '../core/address.ts';
+import { addressFromBytes, type Family } from '../platform/address.ts';
 
 export interface DecodedPacket {
   family: Family;

@@ -1,4 +1,4 @@
-import { type Address, parseAsWritten } from '../core/address.ts';
+import { type Address, parseAsWritten } from '../platform/address.ts';
 
 /** Bytes, text in UTF-8, or a count of bytes that run 0, 1, 2… so that a shifted copy shows. */
 export type Payload = Uint8Array | string | number;

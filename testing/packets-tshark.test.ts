@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { PcapWriter } from '../capture/index.ts';
+import { PcapWriter } from '../platform/capture/index.ts';
 import { fragment, gre, gue, icmp, ipip, sctp, tcp, udp } from './packets.ts';
 import { scratchFolder } from './scratch.ts';
 import { tsharkFaults, tsharkFields } from './tshark.ts';

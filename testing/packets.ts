@@ -1,5 +1,5 @@
 // Builders of Ethernet frames with right checksums. The family follows from the addresses.
-import { parseAsWritten } from '../core/address.ts';
+import { parseAsWritten } from '../platform/address.ts';
 import {
   checksum,
   ETHERTYPE_IPV4,

@@ -1,6 +1,6 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { join } from 'node:path';
-import { packageRoot } from '../core/package-root.ts';
+import { packageRoot } from '../platform/package-root.ts';
 
 /** Public captures of ordinary traffic. They lie beside the repository, and may be absent. */
 export const publicCapturesFolder: string = join(packageRoot, '..', 'shared', 'captures');

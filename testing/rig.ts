@@ -4,7 +4,7 @@ import { type Resolved, resolveConfig } from '../core/config/resolve.ts';
 import { prepare } from '../core/control/prepare.ts';
 import { totalsOf } from '../core/control/threads.ts';
 import type { Key } from '../core/key.ts';
-import { logTo } from '../core/log.ts';
+import { logTo } from '../platform/log.ts';
 import { Simulation } from '../core/offline/simulation.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { type Followed, followFrames, markSent, type PacketVerdict } from './verdicts.ts';

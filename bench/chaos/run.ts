@@ -1,5 +1,5 @@
 // A seeded run. It deals faults from shuffled decks, of which the first has each kind once.
-import { messageOf } from '../../core/errors.ts';
+import { messageOf } from '../../platform/errors.ts';
 import { BACKENDS, Cluster } from './cluster.ts';
 import { FAULTS, type Fault } from './faults.ts';
 import { Load, type Tally } from './load.ts';

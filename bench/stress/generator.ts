@@ -3,8 +3,8 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import type { Readable } from 'node:stream';
-import { UserError } from '../../core/errors.ts';
-import { compileNative } from '../../linux/compile.ts';
+import { UserError } from '../../platform/errors.ts';
+import { compileNative } from '../../platform/linux/compile.ts';
 import { BALANCER_MAC, GENERATOR_MAC, type Stand } from './stand.ts';
 import type { Frame } from './traffic.ts';
 

@@ -1,5 +1,5 @@
 // What the programs that pass or fail have in common.
-import { UserError } from '../../core/errors.ts';
+import { UserError } from '../../platform/errors.ts';
 import { createNetwork, type Network } from '../../lab/namespace.ts';
 import { DRIVERS, type Driver } from './stand.ts';
 

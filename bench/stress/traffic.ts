@@ -1,6 +1,6 @@
 // The frames that native/flood.c offers. Those that vary get a new source in each pass over a list.
 import { markedFrames } from '../../cli/trace/marked.ts';
-import { parseAddress } from '../../core/address.ts';
+import { parseAddress } from '../../platform/address.ts';
 import { fragment, icmp, tcp, udp } from '../../testing/packets.ts';
 
 export interface Frame {

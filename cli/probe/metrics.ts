@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 import { existsSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer, type Server } from 'node:http';
-import { fileError } from '../../capture/files.ts';
-import { UserError } from '../../core/errors.ts';
+import { fileError } from '../../platform/capture/files.ts';
+import { UserError } from '../../platform/errors.ts';
 import type { Listen } from '../../plugins/admin/options.ts';
 import type { Result } from './round.ts';
 

@@ -2,9 +2,9 @@
 
 import type { AddressInfo } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
-import { sameFile, statusOf } from '../../capture/files.ts';
+import { sameFile, statusOf } from '../../platform/capture/files.ts';
 import type { Vip } from '../../core/config/model.ts';
-import { show, suggestion } from '../../core/config/wording.ts';
+import { show, suggestion } from '../../platform/wording.ts';
 import { schemas, UserError, z } from '../../core/index.ts';
 import { optionsSchema as adminOptions } from '../../plugins/admin/options.ts';
 import { columns } from '../columns.ts';

@@ -1,6 +1,6 @@
 // Builds the packets that `maglev trace` sends.
 import { randomInt } from 'node:crypto';
-import { HeaderBytes } from '../../core/forward/wire.ts';
+import { HeaderBytes } from '../../platform/wire.ts';
 import { type FiveTuple, plainTuple } from '../../plugins/inspect/flow.ts';
 import { type Mark, MarkedLength, MarkField, writeMark } from '../../plugins/tracer/wire.ts';
 import { fragment, sctp, tcp, udp } from '../../testing/packets.ts';

@@ -1,5 +1,5 @@
 // Puts reports, which come in any order, into the order of the packet's way.
-import { oneLine } from '../../core/config/wording.ts';
+import { oneLine } from '../../platform/wording.ts';
 import { describeJourney } from '../../plugins/inspect/journey.ts';
 import type { Hop } from '../../plugins/tracer/wire.ts';
 import { columns } from '../columns.ts';

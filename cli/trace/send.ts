@@ -2,11 +2,11 @@
 import { randomBytes } from 'node:crypto';
 import { createSocket, type Socket as DatagramSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { type Address, parseAddress } from '../../core/address.ts';
-import { UserError } from '../../core/errors.ts';
-import { HeaderBytes } from '../../core/forward/wire.ts';
-import { domainOf, SOCK_RAW, Socket, socketAddress } from '../../linux/socket.ts';
-import { codeOf } from '../../linux/system.ts';
+import { type Address, parseAddress } from '../../platform/address.ts';
+import { UserError } from '../../platform/errors.ts';
+import { HeaderBytes } from '../../platform/wire.ts';
+import { domainOf, SOCK_RAW, Socket, socketAddress } from '../../platform/linux/socket.ts';
+import { codeOf } from '../../platform/linux/system.ts';
 import { endpoint, type FiveTuple } from '../../plugins/inspect/flow.ts';
 import { type Hop, parseReport, type Refusal } from '../../plugins/tracer/wire.ts';
 import { type Marking, markedFrames } from './marked.ts';

@@ -1,7 +1,7 @@
 // Vets what a plugin gave to `definePlugin`. Types are not checked at load, and it may have been built for
 // another version of this package.
 import { API_VERSION, type PluginDefinition } from '../plugin.ts';
-import { show, suggestion } from './wording.ts';
+import { show, suggestion } from '../../platform/wording.ts';
 
 const FIELDS: Readonly<Record<keyof PluginDefinition, true>> = {
   name: true,

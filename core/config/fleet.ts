@@ -5,7 +5,7 @@ import type { KeyPath } from './model.ts';
 import { fileError, Report } from './problems.ts';
 import { type Fields, isObject, readNamed } from './read.ts';
 import { machineShape } from './shapes.ts';
-import { expected, show, suggestion } from './wording.ts';
+import { expected, show, suggestion } from '../../platform/wording.ts';
 
 const FLEET_KEYS = ['pools', 'vips', 'prefixGroups', 'hashSeed', 'shards'];
 const SHARD_FLEET_KEYS = ['vips'];

@@ -3,7 +3,7 @@ import { lineAt } from './file.ts';
 import { limits, PAST } from './limits.ts';
 import { fileError } from './problems.ts';
 import { MOST_RESPELLINGS, type ParsedText, type Respelling } from './respelling.ts';
-import { show } from './wording.ts';
+import { show } from '../../platform/wording.ts';
 
 const advice: Readonly<Record<string, string>> = {
   InvalidCommentToken: 'JSON has no comments. Remove this one, or use YAML',

@@ -1,5 +1,5 @@
 // Plugins come in layers: the standard set, then the config's, then the shard's.
-import { messageOf } from '../errors.ts';
+import { messageOf } from '../../platform/errors.ts';
 import type { Plugin, PluginDefinition, PluginFactory } from '../plugin.ts';
 import { faultOf } from './definition.ts';
 import { limits } from './limits.ts';
@@ -7,7 +7,7 @@ import type { KeyPath } from './model.ts';
 import { formatPath, Report } from './problems.ts';
 import { attempt, type Fields, isObject, type Located, readFields, readNamed, readNames } from './read.ts';
 import { schemas } from './values.ts';
-import { expected, show } from './wording.ts';
+import { expected, show } from '../../platform/wording.ts';
 
 /** The plugins that a config can name without importing them. */
 export interface Catalogue {

@@ -12,7 +12,7 @@ import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { afterEach, beforeEach, expect, it } from 'vitest';
-import { UserError } from '../errors.ts';
+import { UserError } from '../../platform/errors.ts';
 import { Flag, NONE, Stage } from '../forward/constants.ts';
 import { evaluateBundle } from './evaluate.ts';
 import { limits } from './limits.ts';

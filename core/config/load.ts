@@ -4,7 +4,7 @@ import { realpath } from 'node:fs/promises';
 import { extname, resolve } from 'node:path';
 import type { Options, PublicExplorer } from 'cosmiconfig';
 import * as explorerModule from 'cosmiconfig/dist/Explorer.js';
-import { UserError } from '../errors.ts';
+import { UserError } from '../../platform/errors.ts';
 import type { HostModules } from './evaluate.ts';
 import { decodeText, readBytes } from './file.ts';
 import { fileError } from './problems.ts';

@@ -1,5 +1,5 @@
 // A config after validation, for one shard: every name resolved and every default filled in.
-import type { Address, Prefix } from '../address.ts';
+import type { Address, Prefix } from '../../platform/address.ts';
 import type { Plugin } from '../plugin.ts';
 
 export type Protocol = 'tcp' | 'udp' | 'sctp';

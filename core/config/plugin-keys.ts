@@ -6,7 +6,7 @@ import type { Entry } from './layers.ts';
 import type { KeyPath, Report } from './model.ts';
 import { attempt, attemptEntry, type Fields } from './read.ts';
 import { backendShape, vipShape } from './shapes.ts';
-import { show } from './wording.ts';
+import { show } from '../../platform/wording.ts';
 
 const coreKeys: Readonly<Record<KeyScope, readonly string[]>> = {
   vip: [...Object.keys(vipShape), 'pools'],

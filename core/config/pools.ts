@@ -15,8 +15,8 @@ import {
   readObject,
 } from './read.ts';
 import { backendShape, hostAddress } from './shapes.ts';
-import type { Steps } from './steps.ts';
-import { show } from './wording.ts';
+import type { Steps } from '../../platform/steps.ts';
+import { show } from '../../platform/wording.ts';
 
 export interface PoolSection {
   /** Free of cycles and of unknown names, even where the file is not. */

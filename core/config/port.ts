@@ -1,17 +1,17 @@
 // Reads `port`.
 import { z } from 'zod';
-import { parseWithLength } from '../address.ts';
-import { UserError } from '../errors.ts';
+import { parseWithLength } from '../../platform/address.ts';
+import { UserError } from '../../platform/errors.ts';
 import type { InterfaceAddress, KeyPath, PortConfig, Report, TapConfig } from './model.ts';
 import { type Fields, isObject, readFields } from './read.ts';
 import { hostAddress } from './shapes.ts';
 import { scalar, schemas } from './values.ts';
-import { expected } from './wording.ts';
+import { expected } from '../../platform/wording.ts';
 
-/** dpdk/port.h has room for these. */
+/** platform/dpdk/port.h has room for these. */
 const MOST_DEVICES = 9;
 const LONGEST_DEVICE = 1023;
-/** dpdk/addon.c has room for these, beside our own. */
+/** platform/dpdk/addon.c has room for these, beside our own. */
 const MOST_EAL_ARGUMENTS = 64;
 const PCI_ADDRESS = /^([\da-f]{4,8}:)?[\da-f]{2}:[01][\da-f]\.[0-7]$/i;
 

@@ -1,7 +1,7 @@
-import { UserError } from '../errors.ts';
+import { UserError } from '../../platform/errors.ts';
 import { grouped, limits } from './limits.ts';
 import type { Config, KeyPath, Problem, Report as Reporter } from './model.ts';
-import { oneLine, show, suggestion } from './wording.ts';
+import { oneLine, show, suggestion } from '../../platform/wording.ts';
 
 /** Such as `vips.www.pools[0]`. */
 export function formatPath(path: KeyPath): string {

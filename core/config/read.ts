@@ -1,12 +1,12 @@
 // Runs schemas piece by piece, so that one bad value hides no other error.
 import { z } from 'zod';
-import { messageOf } from '../errors.ts';
+import { messageOf } from '../../platform/errors.ts';
 import { grouped, limits } from './limits.ts';
 import type { KeyPath, Report } from './model.ts';
 import { warnOfContents, warnOfKey, warnOfValue } from './respelling.ts';
 import { strict } from './strict.ts';
 import { schemas } from './values.ts';
-import { choices, expected, show, suggestion } from './wording.ts';
+import { choices, expected, show, suggestion } from '../../platform/wording.ts';
 
 type Issue = z.core.$ZodIssue;
 type Errors = Pick<Report, 'error'>;

@@ -20,9 +20,9 @@ import { type PoolSection, readPools, readReferences } from './pools.ts';
 import { fileError, Reading } from './problems.ts';
 import { type Fields, isObject, readFields, readNamed, readObject } from './read.ts';
 import { machineShape, topShape } from './shapes.ts';
-import { atOnce, inSlices, type Steps } from './steps.ts';
+import { atOnce, inSlices, type Steps } from '../../platform/steps.ts';
 import { readPrefixGroups, readVips, type VipEntry } from './vips.ts';
-import { expected, show, suggestion } from './wording.ts';
+import { expected, show, suggestion } from '../../platform/wording.ts';
 
 export { type Catalogue, findPluginDefinitions } from './layers.ts';
 export { ConfigError } from './problems.ts';

@@ -1,7 +1,7 @@
 // YAML and JSON read `1.10` as the number 1.1. Where text is wanted, that gives "1.1", which nobody wrote.
 // Names are hashed, so that reading must stay. This file remembers what was written, for a warning.
 import type { KeyPath, Report } from './model.ts';
-import { show } from './wording.ts';
+import { show } from '../../platform/wording.ts';
 
 /** A value or a key without quotes, whose text is no longer the one in the file. */
 export interface Respelling {

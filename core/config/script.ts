@@ -1,7 +1,7 @@
 // Loads a config script, and says where it failed.
 import { SourceMap, type SourceMapping } from 'node:module';
 import { resolve } from 'node:path';
-import { messageOf, UserError } from '../errors.ts';
+import { messageOf, UserError } from '../../platform/errors.ts';
 import { type Bundle, bundleScript, type Script, shownPath } from './bundle.ts';
 import { bundleName, evaluateBundle, evaluateConfig, type HostModules } from './evaluate.ts';
 import { limits } from './limits.ts';

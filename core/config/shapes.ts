@@ -1,7 +1,7 @@
 // The fields of each part of a config that hold plain values. Names and references are read elsewhere.
 import { z } from 'zod';
-import { type Address, parseAsWritten } from '../address.ts';
-import { UserError } from '../errors.ts';
+import { type Address, parseAsWritten } from '../../platform/address.ts';
+import { UserError } from '../../platform/errors.ts';
 import { limits } from './limits.ts';
 import type { PortRange } from './model.ts';
 import { readInteger, scalar, schemas } from './values.ts';

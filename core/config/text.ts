@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { join } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { gunzipSync } from 'node:zlib';
-import { packageRoot } from '../package-root.ts';
+import { packageRoot } from '../../platform/package-root.ts';
 import { checkSize, decodeText, PAST_SIZE_LIMIT } from './file.ts';
 import { parseJson } from './json.ts';
 import { limits } from './limits.ts';

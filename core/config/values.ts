@@ -1,9 +1,9 @@
 // Schemas for single values. They read what people type: "80" for 80, " TCP " for "tcp".
 import { z } from 'zod';
-import { type Address, type Prefix, parseAddress, parsePrefix } from '../address.ts';
-import { leadingZero, UserError } from '../errors.ts';
+import { type Address, type Prefix, parseAddress, parsePrefix } from '../../platform/address.ts';
+import { leadingZero, UserError } from '../../platform/errors.ts';
 import { limits } from './limits.ts';
-import { choices, expected, show } from './wording.ts';
+import { choices, expected, show } from '../../platform/wording.ts';
 
 const longestText = 4096;
 

@@ -1,6 +1,6 @@
 // Reads `prefixGroups` and `vips`.
 import type { z } from 'zod';
-import type { Address, Prefix } from '../address.ts';
+import type { Address, Prefix } from '../../platform/address.ts';
 import { limits } from './limits.ts';
 import { findMembers } from './members.ts';
 import type { KeyPath, PrefixGroup, Vip, VipMatch } from './model.ts';
@@ -9,8 +9,8 @@ import { type PoolSection, readReferences } from './pools.ts';
 import type { Reading } from './problems.ts';
 import { type Fields, readFields, readNamed, readObject } from './read.ts';
 import { prefixGroupShape, vipShape } from './shapes.ts';
-import type { Steps } from './steps.ts';
-import { expected, show } from './wording.ts';
+import type { Steps } from '../../platform/steps.ts';
+import { expected, show } from '../../platform/wording.ts';
 
 interface GroupEntry {
   readonly group: PrefixGroup;

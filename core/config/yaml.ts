@@ -3,7 +3,7 @@ import { lineAt } from './file.ts';
 import { limits, PAST } from './limits.ts';
 import { fileError } from './problems.ts';
 import type { ParsedText } from './respelling.ts';
-import { show } from './wording.ts';
+import { show } from '../../platform/wording.ts';
 import { plain, Scalars } from './yaml-scalars.ts';
 
 const tooMany = `${PAST.values}, with every alias written out`;

@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { compareBytewise, reachedPools } from '../config/members.ts';
 import type { Config, Member } from '../config/model.ts';
 import { backendShape } from '../config/shapes.ts';
-import { show } from '../config/wording.ts';
+import { show } from '../../platform/wording.ts';
 
 type Members = readonly Member[];
 /** What a plugin in plain JavaScript may give for a member. */

@@ -1,5 +1,5 @@
 // Lays a finished draft out in shared memory, as core/forward/generation.ts describes.
-import { type Address, addressWords } from '../address.ts';
+import { type Address, addressWords } from '../../platform/address.ts';
 import type { Member } from '../config/model.ts';
 import {
   DRAINED,

@@ -1,5 +1,5 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { logTo } from '../log.ts';
+import { logTo } from '../../platform/log.ts';
 import { createControllerHooks } from './hooks.ts';
 
 beforeEach(() => void vi.useFakeTimers());

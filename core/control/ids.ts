@@ -1,4 +1,4 @@
-import { UserError } from '../errors.ts';
+import { UserError } from '../../platform/errors.ts';
 
 /** This many unused ids are kept for their old owners, so that one who comes back soon is known again. */
 const RESTING = 1024;

@@ -1,4 +1,4 @@
-import { type Address, type Prefix, parseAddress, parsePrefix } from '../address.ts';
+import { type Address, type Prefix, parseAddress, parsePrefix } from '../../platform/address.ts';
 import type { Config, Report, Vip } from '../config/model.ts';
 import type { Claim } from './api.ts';
 

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { catalogue } from '../../plugins/catalogue.ts';
 import { limits } from '../config/limits.ts';
 import { resolveConfig, type Source } from '../config/resolve.ts';
-import { logTo } from '../log.ts';
+import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../offline/simulation.ts';
 import { Loader } from './loader.ts';
 import { prepare } from './prepare.ts';

@@ -1,5 +1,5 @@
 // A pool or a VIP in one generation: which of its backends serve, and why the others do not.
-import type { Address } from '../address.ts';
+import type { Address } from '../../platform/address.ts';
 import type { Member, Vip } from '../config/model.ts';
 import type { PlannedPool, PlannedVip } from './api.ts';
 import type { Reachability } from './reachability.ts';

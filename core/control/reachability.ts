@@ -1,6 +1,6 @@
 // Whether packets can reach each backend. An obstacle counts once it has lasted, so that a moment's loss of
 // a route or a neighbour moves no flow and withdraws no VIP.
-import type { Address } from '../address.ts';
+import type { Address } from '../../platform/address.ts';
 import type { Obstacle } from './link.ts';
 
 /** As long as the kernel takes to ask a neighbour three times. */

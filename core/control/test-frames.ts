@@ -1,7 +1,7 @@
 // The frames with which a packet thread tests its taps: see core/forward/self-test.ts.
-import { type Address, parseAddress } from '../address.ts';
+import { type Address, parseAddress } from '../../platform/address.ts';
 import type { Vip } from '../config/model.ts';
-import { onesSum } from '../forward/checksum.ts';
+import { onesSum } from '../../platform/checksum.ts';
 import {
   ETHERNET_TYPE,
   EtherType,
@@ -12,7 +12,7 @@ import {
   TCP_DATA_OFFSET,
   TcpFlag,
   TTL,
-} from '../forward/wire.ts';
+} from '../../platform/wire.ts';
 import type { PlannedVip } from './api.ts';
 
 const MOST_VIPS = 4;

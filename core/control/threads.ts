@@ -1,9 +1,9 @@
-import { pluginFault, UserError } from '../errors.ts';
+import { pluginFault, UserError } from '../../platform/errors.ts';
 import type { GenerationData } from '../forward/generation.ts';
 import type { FromThread, ThreadDescription, ToThread } from '../forward/messages.ts';
 import { PACKET_HOOKS } from '../forward/taps.ts';
 import { createThreadMemory, type ThreadMemory } from '../forward/thread-memory.ts';
-import type { Log } from '../log.ts';
+import type { Log } from '../../platform/log.ts';
 import { pluginAuthor, runAs } from '../user-code.ts';
 import type { Controller, CounterReading } from './api.ts';
 

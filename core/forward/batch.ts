@@ -9,10 +9,10 @@ import {
   HOLD_CAPACITY,
   type PacketPool,
   TO_KERNEL,
-} from './exchange.ts';
+} from '../../platform/dpdk/exchange.ts';
 import type { ActiveGeneration } from './generation.ts';
 import type { KernelLimit } from './kernel-limit.ts';
-import { HeaderBytes } from './wire.ts';
+import { HeaderBytes } from '../../platform/wire.ts';
 
 // Every column has three ranges of rows: the batch, frames that wait for `tx`, and held packets.
 const WAITING_ROWS = BATCH_CAPACITY;

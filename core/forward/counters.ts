@@ -1,4 +1,4 @@
-import { UserError } from '../errors.ts';
+import { UserError } from '../../platform/errors.ts';
 import type { DropReason } from './api.ts';
 
 export const MAX_COUNTERS = 1024;

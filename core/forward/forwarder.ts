@@ -1,5 +1,5 @@
-import { messageOf, pluginFault, UserError } from '../errors.ts';
-import { type Log, logTo } from '../log.ts';
+import { messageOf, pluginFault, UserError } from '../../platform/errors.ts';
+import { type Log, logTo } from '../../platform/log.ts';
 import type { PluginDefinition } from '../plugin.ts';
 import { pluginAuthor, runAs } from '../user-code.ts';
 import { createAdmission } from './admission.ts';
@@ -8,7 +8,7 @@ import { PacketBatch } from './batch.ts';
 import { Moment, Stage } from './constants.ts';
 import { type Cell, Counters } from './counters.ts';
 import { createEncapsulator, type Encapsulator } from './encap.ts';
-import { Header, type PacketPool } from './exchange.ts';
+import { Header, type PacketPool } from '../../platform/dpdk/exchange.ts';
 import { ActiveGeneration, emptyGeneration, type GenerationData } from './generation.ts';
 import { KernelLimit } from './kernel-limit.ts';
 import type { FromThread, PluginSetup, TapInfo, ToThread } from './messages.ts';

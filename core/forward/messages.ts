@@ -1,5 +1,5 @@
 // What the controller and a packet thread say to each other.
-import type { LogFields, LogLevel } from '../log.ts';
+import type { LogFields, LogLevel } from '../../platform/log.ts';
 import type { CounterInfo } from './counters.ts';
 import type { GenerationData } from './generation.ts';
 

@@ -1,7 +1,7 @@
 import type { PacketBatch } from './batch.ts';
 import { Flag, NONE } from './constants.ts';
 import type { Counters } from './counters.ts';
-import { extensionBytes, isExtension } from './extensions.ts';
+import { extensionBytes, isExtension } from '../../platform/extensions.ts';
 import {
   EtherType,
   FragmentBits,
@@ -10,7 +10,7 @@ import {
   Ipv4Field,
   Ipv6Field,
   TCP_DATA_OFFSET,
-} from './wire.ts';
+} from '../../platform/wire.ts';
 
 const MAX_VLAN_TAGS = 2;
 const MAX_EXTENSION_HEADERS = 8;

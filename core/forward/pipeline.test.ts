@@ -13,7 +13,7 @@ import {
 } from '../../test/support/scenario.ts';
 import { createRig, decode, udp } from '../../testing/index.ts';
 import { defineKey, definePlugin, Flag, NONE, Stage, z } from '../index.ts';
-import { RING_CAPACITY } from './exchange.ts';
+import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 
 const rigWith = (forward, more = {}) =>
   startRig(configWith([A], { plugins: [definePlugin({ name: 'mine', forward })()], ...more }));

@@ -1,5 +1,5 @@
 import { SyncHook } from 'tapable';
-import { UserError } from '../errors.ts';
+import { UserError } from '../../platform/errors.ts';
 import { hookTable } from '../hook-table.ts';
 import type { Batch, Clock, Generation, Hook, PipelineHooks } from './api.ts';
 import type { TapInfo } from './messages.ts';

@@ -2,7 +2,7 @@
 import type { PortConfig } from '../config/model.ts';
 import type { PacketBatch } from './batch.ts';
 import type { Counters } from './counters.ts';
-import { ETHERNET_TYPE, EtherType, HeaderBytes } from './wire.ts';
+import { ETHERNET_TYPE, EtherType, HeaderBytes } from '../../platform/wire.ts';
 
 /** As on the wire. Of two tags, the outer is a service tag (802.1ad). */
 export function tagsOf(port: PortConfig | undefined): Uint8Array {

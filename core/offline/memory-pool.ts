@@ -5,7 +5,7 @@ import {
   MAX_MTU,
   type PacketPool,
   RING_CAPACITY,
-} from '../forward/exchange.ts';
+} from '../../platform/dpdk/exchange.ts';
 
 const MOST_BUFFERS = 65_536;
 

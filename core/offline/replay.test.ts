@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { readCapture } from '../../capture/index.ts';
+import { readCapture } from '../../platform/capture/index.ts';
 import { prepareOffline, resolveSource } from '../../cli/load.ts';
 import { recordsIn } from '../../test/support/command.ts';
 import { A, configWith } from '../../test/support/scenario.ts';

@@ -1,4 +1,4 @@
-import type { Capture, CaptureRecord, PcapWriter } from '../../capture/index.ts';
+import type { Capture, CaptureRecord, PcapWriter } from '../../platform/capture/index.ts';
 import type { Control } from '../control/control.ts';
 import { Simulation } from './simulation.ts';
 

@@ -4,11 +4,11 @@ import type { Control } from '../control/control.ts';
 import { type Link, offlineLink } from '../control/link.ts';
 import { threadPlugins } from '../control/prepare.ts';
 import { Flag, NONE } from '../forward/constants.ts';
-import { BURST, Handed, Header, RING_CAPACITY } from '../forward/exchange.ts';
+import { BURST, Handed, Header, RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 import { Forwarder } from '../forward/forwarder.ts';
 import type { FromThread } from '../forward/messages.ts';
 import { tagsOf } from '../forward/vlan.ts';
-import { HeaderBytes } from '../forward/wire.ts';
+import { HeaderBytes } from '../../platform/wire.ts';
 import { MemoryPool } from './memory-pool.ts';
 
 export interface Arrival {

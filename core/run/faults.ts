@@ -1,5 +1,5 @@
 // Keeps a config or a plugin from ending the process by accident.
-import { messageOf, UserError } from '../errors.ts';
+import { messageOf, UserError } from '../../platform/errors.ts';
 import { type Author, currentAuthor } from '../user-code.ts';
 
 /** A fault that goes on is told this seldom. */

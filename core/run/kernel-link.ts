@@ -1,10 +1,10 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Xdp } from '../../dpdk/xdp.ts';
-import { type Link as Interface, localAddresses, readInterface } from '../../linux/interfaces.ts';
-import { KernelGuard } from '../../linux/kernel-guard.ts';
-import { NextHops } from '../../linux/next-hops.ts';
-import { ProtocolSinks } from '../../linux/protocol-sinks.ts';
-import type { Address } from '../address.ts';
+import type { Xdp } from '../../platform/dpdk/xdp.ts';
+import { type Link as Interface, localAddresses, readInterface } from '../../platform/linux/interfaces.ts';
+import { KernelGuard } from '../../platform/linux/kernel-guard.ts';
+import { NextHops } from '../../platform/linux/next-hops.ts';
+import { ProtocolSinks } from '../../platform/linux/protocol-sinks.ts';
+import type { Address } from '../../platform/address.ts';
 import type { Config, Vip } from '../config/model.ts';
 import type { Claim } from '../control/api.ts';
 import {
@@ -15,9 +15,9 @@ import {
   sourcesOf,
   type Way,
 } from '../control/link.ts';
-import { UserError } from '../errors.ts';
-import { MAX_MTU } from '../forward/exchange.ts';
-import type { Log } from '../log.ts';
+import { UserError } from '../../platform/errors.ts';
+import { MAX_MTU } from '../../platform/dpdk/exchange.ts';
+import type { Log } from '../../platform/log.ts';
 import { Siblings } from './siblings.ts';
 import {
   futileClaim,

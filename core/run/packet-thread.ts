@@ -1,8 +1,8 @@
 // The body of a packet thread.
 import { type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
-import type { DpdkAddon, Queue } from '../../dpdk/addon.ts';
-import { loadAddon } from '../../linux/compile.ts';
-import { system } from '../../linux/system.ts';
+import type { DpdkAddon, Queue } from '../../platform/dpdk/addon.ts';
+import { loadAddon } from '../../platform/linux/compile.ts';
+import { system } from '../../platform/linux/system.ts';
 import { evaluateConfig, type HostModules } from '../config/evaluate.ts';
 import { type Catalogue, findPluginDefinitions } from '../config/layers.ts';
 import { Forwarder } from '../forward/forwarder.ts';

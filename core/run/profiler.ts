@@ -1,6 +1,6 @@
 import { type Threads, totalsOf } from '../control/threads.ts';
 import { PROFILED_TAPS } from '../forward/profile.ts';
-import type { Log } from '../log.ts';
+import type { Log } from '../../platform/log.ts';
 
 const REPORT_MILLISECONDS = 5000;
 

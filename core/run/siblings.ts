@@ -6,7 +6,7 @@ import { connect, createServer, type Server } from 'node:net';
 import { json } from 'node:stream/consumers';
 import { z } from 'zod';
 import type { Vip } from '../config/model.ts';
-import { show } from '../config/wording.ts';
+import { show } from '../../platform/wording.ts';
 
 const PLACES = 64;
 /** A sibling that is frozen does not answer, and forwards nothing meanwhile. */

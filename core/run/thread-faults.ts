@@ -1,6 +1,6 @@
 // A packet thread never returns to its event loop, where Node would notice a rejected promise.
 import { promiseHooks } from 'node:v8';
-import { messageOf } from '../errors.ts';
+import { messageOf } from '../../platform/errors.ts';
 import type { FromThread } from '../forward/messages.ts';
 import type { Author } from '../user-code.ts';
 import { catchFaults, exit } from './faults.ts';

@@ -1,11 +1,11 @@
 // Which packets on a Linux interface are the balancer's, for a driver that takes them from the kernel.
-import type { Traffic } from '../../dpdk/xdp-rules.ts';
-import { PrefixMap } from '../../linux/prefix-map.ts';
-import type { Address, Family, Prefix } from '../address.ts';
+import type { Traffic } from '../../platform/dpdk/xdp-rules.ts';
+import { PrefixMap } from '../../platform/linux/prefix-map.ts';
+import type { Address, Family, Prefix } from '../../platform/address.ts';
 import type { Config, Vip } from '../config/model.ts';
 import type { Claim } from '../control/api.ts';
 import type { PluginClaim } from '../control/link.ts';
-import { IpProtocol } from '../forward/wire.ts';
+import { IpProtocol } from '../../platform/wire.ts';
 
 export function vipPrefixes(vips: readonly Vip[]): Prefix[] {
   const own = vips.flatMap(({ match }) => (match.kind === 'prefix' ? [match.prefix] : []));

@@ -1,5 +1,5 @@
 import type { Threads } from '../control/threads.ts';
-import { UserError } from '../errors.ts';
+import { UserError } from '../../platform/errors.ts';
 import { Status } from '../forward/thread-memory.ts';
 
 export const WATCH_MILLISECONDS = 100;

@@ -2,10 +2,10 @@ import { join } from 'node:path';
 import { setFlagsFromString } from 'node:v8';
 import { Worker } from 'node:worker_threads';
 import type { Threads } from '../control/threads.ts';
-import { messageOf, UserError } from '../errors.ts';
+import { messageOf, UserError } from '../../platform/errors.ts';
 import type { FromThread } from '../forward/messages.ts';
 import { Status } from '../forward/thread-memory.ts';
-import { packageRoot } from '../package-root.ts';
+import { packageRoot } from '../../platform/package-root.ts';
 import type { PacketThreadData } from './packet-thread.ts';
 
 const STOP_MILLISECONDS = 2000;

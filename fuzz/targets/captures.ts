@@ -1,10 +1,10 @@
 // The steps, end to end, are a file. In the seeds each is one header, record or block.
 import assert from 'node:assert/strict';
 import { gzipSync } from 'node:zlib';
-import { parts } from '../../capture/fixtures.ts';
-import { type CaptureRecord, MAX_PACKET_LENGTH } from '../../capture/format.ts';
-import { recordsOf } from '../../capture/reader.ts';
-import { UserError } from '../../core/errors.ts';
+import { parts } from '../../platform/capture/fixtures.ts';
+import { type CaptureRecord, MAX_PACKET_LENGTH } from '../../platform/capture/format.ts';
+import { recordsOf } from '../../platform/capture/reader.ts';
+import { UserError } from '../../platform/errors.ts';
 import { tcp } from '../../testing/packets.ts';
 import { type Input, piecesOf, type Target } from '../target.ts';
 

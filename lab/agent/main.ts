@@ -1,6 +1,6 @@
 // The lab's own program on its hosts. It gets requests from the lab over Node's IPC channel, one at a time.
 import type { Server } from 'node:net';
-import { messageOf } from '../../core/errors.ts';
+import { messageOf } from '../../platform/errors.ts';
 import { enterNetwork } from '../setns.ts';
 import { callRoll, changeCrowd, type FlowSetup } from './crowd.ts';
 import { relay } from './relay.ts';

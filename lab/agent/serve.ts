@@ -5,8 +5,8 @@ import { once } from 'node:events';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { isIPv6 } from 'node:net';
 import { pipeline } from 'node:stream/promises';
-import { parsePrefix } from '../../core/address.ts';
-import { type Endpoint, startEndpoint } from '../../linux/endpoint.ts';
+import { parsePrefix } from '../../platform/address.ts';
+import { type Endpoint, startEndpoint } from '../../platform/linux/endpoint.ts';
 import type { Service } from '../service.ts';
 
 export interface ServeRequest {

@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { connect as connectTls } from 'node:tls';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { MAX_CONFIG_BYTES } from '../../core/index.ts';
-import { logTo } from '../../core/log.ts';
+import { logTo } from '../../platform/log.ts';
 import { call } from '../../test/support/http.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { optionsSchema } from './options.ts';

@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { adminClient } from '../../cli/admin-client.ts';
 import { schemas, z } from '../../core/index.ts';
-import { logTo } from '../../core/log.ts';
+import { logTo } from '../../platform/log.ts';
 import { call } from '../../test/support/http.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { describeApi } from './openapi.ts';

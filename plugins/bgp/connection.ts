@@ -2,8 +2,8 @@
 import { Socket as Stream } from 'node:net';
 import { getSystemErrorName } from 'node:util';
 import type { Address } from '../../core/index.ts';
-import { domainOf, SOCK_STREAM, SOL_SOCKET, Socket, socketAddress } from '../../linux/socket.ts';
-import { codeOf } from '../../linux/system.ts';
+import { domainOf, SOCK_STREAM, SOL_SOCKET, Socket, socketAddress } from '../../platform/linux/socket.ts';
+import { codeOf } from '../../platform/linux/system.ts';
 import { ipOptions, MAX_TTL, markAsControl } from './ip-options.ts';
 
 const SO_ERROR = 4;

@@ -1,7 +1,7 @@
 // What the plugin's unit tests share.
 import type { Log, LogFields } from '../../core/index.ts';
 import { parsePrefix } from '../../core/index.ts';
-import { logTo } from '../../core/log.ts';
+import { logTo } from '../../platform/log.ts';
 import type { Routes } from './announced.ts';
 import type { Policy } from './attributes.ts';
 import type { Clock } from './clock.ts';

@@ -1,4 +1,4 @@
-import { SOL_IP, SOL_IPV6, type Socket } from '../../linux/socket.ts';
+import { SOL_IP, SOL_IPV6, type Socket } from '../../platform/linux/socket.ts';
 import type { Family } from './message.ts';
 
 export const MAX_TTL = 255;

@@ -1,7 +1,7 @@
 // This machine's addresses, followed as they change, and which of them a router should use as our next hop.
 import { type Address, parsePrefix, prefixContains } from '../../core/index.ts';
-import { type LocalAddress, localAddresses } from '../../linux/interfaces.ts';
-import { Subscription } from '../../linux/netlink.ts';
+import { type LocalAddress, localAddresses } from '../../platform/linux/interfaces.ts';
+import { Subscription } from '../../platform/linux/netlink.ts';
 
 const RTNLGRP_IPV4_IFADDR = 5;
 const RTNLGRP_IPV6_IFADDR = 9;

@@ -16,7 +16,7 @@ import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { resolveConfig } from '../../core/config/resolve.ts';
 import { prepare } from '../../core/control/prepare.ts';
 import { definePlugin, Flag, TcpFlag, UserError } from '../../core/index.ts';
-import { logTo } from '../../core/log.ts';
+import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../../core/offline/simulation.ts';
 import {
   A,

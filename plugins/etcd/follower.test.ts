@@ -2,7 +2,7 @@
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { logTo } from '../../core/log.ts';
+import { logTo } from '../../platform/log.ts';
 import { startEtcd, startLink, until } from '../../test/support/etcd.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { readCopy } from './copy.ts';

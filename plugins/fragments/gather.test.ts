@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { RING_CAPACITY } from '../../core/forward/exchange.ts';
+import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 import { definePlugin } from '../../core/index.ts';
 import { createRig, decode, gre, type Rig } from '../../testing/index.ts';
 import { steering } from '../steering/index.ts';

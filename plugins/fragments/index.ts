@@ -12,7 +12,7 @@ import {
   UserError,
   z,
 } from '../../core/index.ts';
-import { localAddresses } from '../../linux/interfaces.ts';
+import { localAddresses } from '../../platform/linux/interfaces.ts';
 import { steeringWorkers } from '../steering/index.ts';
 import { tunnelSources } from '../tunnels/index.ts';
 import { gather, settings } from './gather.ts';

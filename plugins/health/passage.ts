@@ -1,7 +1,7 @@
 // The way through the tunnel for one run of a check.
 import { getSystemErrorName } from 'node:util';
 import { type Address, IpProtocol, messageOf } from '../../core/index.ts';
-import { domainOf, SOCK_DGRAM, SOCK_STREAM, SOL_SOCKET, Socket, socketAddress } from '../../linux/socket.ts';
+import { domainOf, SOCK_DGRAM, SOCK_STREAM, SOL_SOCKET, Socket, socketAddress } from '../../platform/linux/socket.ts';
 import { setDestination } from './alias.ts';
 import type { Detour } from './detour.ts';
 import type { HeldVips, Holding, Receiver } from './held-vips.ts';

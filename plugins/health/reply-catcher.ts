@@ -8,8 +8,8 @@ import {
   Ipv4Field,
   Ipv6Field,
 } from '../../core/index.ts';
-import { controlOffset, domainOf, SOCK_DGRAM, SOCK_RAW, Socket, socketAddress } from '../../linux/socket.ts';
-import { WOULD_BLOCK } from '../../linux/system.ts';
+import { controlOffset, domainOf, SOCK_DGRAM, SOCK_RAW, Socket, socketAddress } from '../../platform/linux/socket.ts';
+import { WOULD_BLOCK } from '../../platform/linux/system.ts';
 import { Reply } from './alias.ts';
 
 const AF_PACKET = 17;

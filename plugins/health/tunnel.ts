@@ -10,7 +10,7 @@ import {
   messageOf,
   UserError,
 } from '../../core/index.ts';
-import { localAddresses } from '../../linux/interfaces.ts';
+import { localAddresses } from '../../platform/linux/interfaces.ts';
 import { Detour } from './detour.ts';
 import { HeldVips } from './held-vips.ts';
 import { OUTBOX_WORDS, outbox } from './outbox.ts';

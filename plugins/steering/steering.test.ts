@@ -1,5 +1,5 @@
 import { afterEach, expect, test } from 'vitest';
-import { RING_CAPACITY } from '../../core/forward/exchange.ts';
+import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 import { addressWords, definePlugin, parseAddress, Stage } from '../../core/index.ts';
 import { createRig, decode, gre, type Rig, tcp } from '../../testing/index.ts';
 import { tunnels } from '../tunnels/index.ts';

@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { vi } from 'vitest';
-import { commandPath } from '../../core/package-root.ts';
+import { commandPath } from '../../platform/package-root.ts';
 import { exitStatus, type Host, type Network } from '../../lab/namespace.ts';
 
 export function eventually<Value>(check: () => Value | Promise<Value>): Promise<Value> {

@@ -6,8 +6,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { onTestFinished, vi } from 'vitest';
-import { PcapWriter, readCapture } from '../../capture/index.ts';
-import { commandPath } from '../../core/package-root.ts';
+import { PcapWriter, readCapture } from '../../platform/capture/index.ts';
+import { commandPath } from '../../platform/package-root.ts';
 
 /** A folder that goes when the test ends. Contents are text, an array of frames for a pcap, or JSON. */
 export function scratch(files = {}) {

@@ -3,8 +3,8 @@ import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import type { Host } from '../../lab/host.ts';
-import { compileNative } from '../../linux/compile.ts';
-import { system } from '../../linux/system.ts';
+import { compileNative } from '../../platform/linux/compile.ts';
+import { system } from '../../platform/linux/system.ts';
 
 /** It sees the machine's files but can write only to its own folder, where it finds scripts by number. */
 const init = (folder: string) => `#!/bin/sh

@@ -1,5 +1,5 @@
 import { buildSync } from 'esbuild';
-import { packageRoot } from '../../core/package-root.ts';
+import { packageRoot } from '../../platform/package-root.ts';
 import { exitStatus, type Host } from '../../lab/namespace.ts';
 
 const agent = buildSync({

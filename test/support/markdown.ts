@@ -1,6 +1,6 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { packageRoot } from '../../core/package-root.ts';
+import { packageRoot } from '../../platform/package-root.ts';
 
 const within = (folder: string) => readdirSync(join(packageRoot, folder)).map((name) => `${folder}/${name}`);
 

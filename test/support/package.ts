@@ -3,7 +3,7 @@ import { execFile } from 'node:child_process';
 import { cpSync, existsSync, mkdirSync, symlinkSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { delimiter, dirname, join } from 'node:path';
-import { packageRoot } from '../../core/package-root.ts';
+import { packageRoot } from '../../platform/package-root.ts';
 
 /** Runs a shell script as a user would: not under our own npm script, and with `path` first on the PATH. */
 export function shell(script: string, cwd: string, { path = [] as string[], args = [] as string[] } = {}) {

@@ -4,7 +4,7 @@ import { cpSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { onTestFinished, vi } from 'vitest';
-import { packageRoot } from '../../core/package-root.ts';
+import { packageRoot } from '../../platform/package-root.ts';
 import { createNetwork } from '../../lab/namespace.ts';
 
 export const RELEASE = join(packageRoot, 'test', 'release');

@@ -1,6 +1,6 @@
 // Finds what a new evaluation of a script would change in the plugins that run.
 import { setTimeout } from 'node:timers/promises';
-import { inSlices, type Steps } from '../../config/steps.ts';
+import { inSlices, type Steps } from '../../../platform/steps.ts';
 
 /** A function or a value, as it stood when its script had just run. */
 export interface Reached {

@@ -1,7 +1,7 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { readSource, resolveSource, whileServing } from '../../../cli/load.ts';
 import { scratch } from '../../../test/support/command.ts';
-import { logTo } from '../../log.ts';
+import { logTo } from '../../../platform/log.ts';
 import { Simulation } from '../../offline/simulation.ts';
 import { Loader } from '../loader.ts';
 import { prepare } from '../prepare.ts';

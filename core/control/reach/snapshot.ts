@@ -2,7 +2,7 @@
 import { createHash, type Hash } from 'node:crypto';
 import { EventEmitter } from 'node:events';
 import { inspect, types } from 'node:util';
-import { inSlices, type Steps } from '../../config/steps.ts';
+import { inSlices, type Steps } from '../../../platform/steps.ts';
 import type { PluginDefinition } from '../../plugin.ts';
 import type { OwnPlugins, Reached } from './compare.ts';
 import { type FunctionText, readFunction, type Uses } from './function-text.ts';

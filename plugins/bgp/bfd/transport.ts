@@ -9,8 +9,8 @@ import {
   SOCKET_ADDRESS_SIZE,
   Socket,
   socketAddress,
-} from '../../../linux/socket.ts';
-import { codeOf, WOULD_BLOCK } from '../../../linux/system.ts';
+} from '../../../platform/linux/socket.ts';
+import { codeOf, WOULD_BLOCK } from '../../../platform/linux/system.ts';
 import type { Clock } from '../clock.ts';
 import { ipOptions, MAX_TTL, markAsControl } from '../ip-options.ts';
 import { type BfdPacket, decodeBfd, encodeBfd } from './packet.ts';
