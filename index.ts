@@ -2,4 +2,4 @@
 // This import brings the types of the config keys that the plugins add.
 import type {} from './plugins/index.ts';
 
-export * from './core/index.ts';
+export * from './runtime/api.ts';

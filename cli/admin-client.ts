@@ -3,10 +3,10 @@ import { realpath } from 'node:fs/promises';
 import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import type { Command } from 'commander';
-import { findConfigFile } from '../core/config/load.ts';
+import { findConfigFile } from '../runtime/config/load.ts';
 import type { Config } from '../core/config/model.ts';
-import { readNamedFile } from '../core/config/named-file.ts';
-import { ConfigError } from '../core/config/problems.ts';
+import { readNamedFile } from '../runtime/config/named-file.ts';
+import { ConfigError } from '../runtime/config/problems.ts';
 import { schemas } from '../core/config/values.ts';
 import { oneLine } from '../platform/wording.ts';
 import { messageOf, UserError } from '../platform/errors.ts';
@@ -143,7 +143,7 @@ function adminIn({ plugins }: Config): Config['plugins'][number] | undefined {
 
 /** A config that is being edited may be wrong elsewhere, and still say where the balancer listens. */
 async function optionsInConfig(path: string, shard: string | undefined): Promise<AdminOptions | undefined> {
-  const { readSource, resolveSource } = await import('./load.ts');
+  const { readSource, resolveSource } = await import('../plugins/load.ts');
   const source = await readSource(path);
   let config: Config;
   try {

@@ -25,7 +25,7 @@ function chooseBackends({ name, members }: Vip, wanted: string | undefined): rea
 
 async function printSetup(path: string | undefined, flags: Flags): Promise<void> {
   const { findVip } = await import('./vips.ts');
-  const { plainLog } = await import('./load.ts');
+  const { plainLog } = await import('../plugins/load.ts');
   const { needsOf } = await import('../hosts/backend-needs.ts');
   const { backendScript } = await import('../hosts/backend-script.ts');
   const { withAddedBackends } = await import('./planned.ts');

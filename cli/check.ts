@@ -12,7 +12,7 @@ export const checkCommand: Command = new Command('check')
   .addArgument(configArgument())
   .addOption(shardOption())
   .action(async (path: string | undefined, { shard }: { shard?: string }): Promise<void> => {
-    const { prepareShards, readSource } = await import('./load.ts');
+    const { prepareShards, readSource } = await import('../plugins/load.ts');
     const { describeShard } = await import('./describe.ts');
     const source = await readSource(path);
     const parts: string[] = [];

@@ -3,7 +3,7 @@
 import type { Config } from '../core/config/model.ts';
 import { oneLine } from '../platform/wording.ts';
 import type { PlannedVip } from '../core/control/api.ts';
-import type { Control } from '../core/control/control.ts';
+import type { Control } from '../runtime/control/control.ts';
 import { showBytes } from '../core/control/shared-memory.ts';
 import { describeAddress, describeService } from '../plugins/admin/describe.ts';
 import { columns, plural } from './columns.ts';

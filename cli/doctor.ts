@@ -17,7 +17,7 @@ async function examine(path: string | undefined, flags: Flags): Promise<Finding[
     const { examineBackend } = await import('../hosts/backend-doctor.ts');
     return examineBackend((await loadVips(path, flags.shard)).vips, runHere);
   }
-  const { portWith, prepareOffline, readSource, resolveSource } = await import('./load.ts');
+  const { portWith, prepareOffline, readSource, resolveSource } = await import('../plugins/load.ts');
   const { examineBalancer } = await import('../hosts/balancer-doctor.ts');
   const source = await readSource(path);
   const { config, queues } = prepareOffline(() => resolveSource(source, flags.shard));

@@ -17,11 +17,11 @@ async function explainOffline(
   shard: string | undefined,
   flow: FiveTuple,
 ): Promise<Explanation> {
-  const { Simulation } = await import('../core/offline/simulation.ts');
+  const { Simulation } = await import('../runtime/offline/simulation.ts');
   const { createExplainer } = await import('../plugins/inspect/explain-offline.ts');
   const { plainTuple } = await import('../plugins/inspect/flow.ts');
   const packets = await import('../testing/packets.ts');
-  const { prepareOffline, readSource, resolveSource } = await import('./load.ts');
+  const { prepareOffline, readSource, resolveSource } = await import('../plugins/load.ts');
 
   const source = await readSource(path);
   const explainer = createExplainer();

@@ -2,7 +2,7 @@
 
 import { inspect } from 'node:util';
 import { UserError } from '../platform/errors.ts';
-import { catchFaults, exit } from '../core/run/faults.ts';
+import { catchFaults, exit } from '../runtime/live/faults.ts';
 import { complain } from './output.ts';
 
 /** A timer that a config has left must not keep a failed command alive for longer. */

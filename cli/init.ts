@@ -39,7 +39,7 @@ function writeNew(folder: string, files: Readonly<Record<string, string>>): void
 }
 
 async function initConfig(format: ConfigFormat): Promise<string> {
-  const { findConfigFile } = await import('../core/config/load.ts');
+  const { findConfigFile } = await import('../runtime/config/load.ts');
   const existing = findConfigFile();
   if (existing !== undefined) throw new UserError(`${existing} exists already. Edit it, or move it away`);
   const nearby = nearbyPackage();
@@ -50,7 +50,7 @@ async function initConfig(format: ConfigFormat): Promise<string> {
 }
 
 async function initPlugin(name: string): Promise<string> {
-  const { faultOfName } = await import('../core/config/definition.ts');
+  const { faultOfName } = await import('../runtime/config/definition.ts');
   const { catalogue } = await import('../plugins/catalogue.ts');
   const fault = faultOfName(name);
   if (fault !== undefined) throw new UserError(fault);

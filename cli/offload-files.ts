@@ -1,8 +1,8 @@
 // Reads the planner's topology and traffic files, as configs are read.
 import { extname } from 'node:path';
-import { readText } from '../core/config/file.ts';
+import { readText } from '../runtime/config/file.ts';
 import type { KeyPath } from '../core/config/model.ts';
-import { fileError, Reading } from '../core/config/problems.ts';
+import { fileError, Reading } from '../runtime/config/problems.ts';
 import {
   attempt,
   isObject,
@@ -12,8 +12,8 @@ import {
   readNamed,
   readNames,
   readObject,
-} from '../core/config/read.ts';
-import { parseConfigText } from '../core/config/text.ts';
+} from '../runtime/config/read.ts';
+import { parseConfigText } from '../runtime/config/text.ts';
 import { schemas } from '../core/config/values.ts';
 import { expected, show } from '../platform/wording.ts';
 import { DEFAULT_TABLES, type Entries } from '../plugins/offload/eligibility.ts';

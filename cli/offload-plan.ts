@@ -9,7 +9,7 @@ import { type OffloadPlan, planOffload } from '../plugins/offload/plan/plan.ts';
 import { capacity } from '../plugins/offload/plan/rates.ts';
 import { type AdminFlags, adminClient } from './admin-client.ts';
 import { readFlags } from './flags.ts';
-import { everyShard, loadConfig, plainLog } from './load.ts';
+import { everyShard, loadConfig, plainLog } from '../plugins/load.ts';
 import { measureRates } from './offload-counters.ts';
 import { readData, resolveTopology, resolveTraffic } from './offload-files.ts';
 import { withAddedBackends } from './planned.ts';

@@ -1,8 +1,8 @@
 // Arguments and options that several commands share.
 import { Argument, InvalidArgumentError, Option } from 'commander';
 import type { z } from 'zod';
-import { interfacePortShape } from '../core/config/port.ts';
-import { attempt } from '../core/config/read.ts';
+import { interfacePortShape } from '../runtime/config/port.ts';
+import { attempt } from '../runtime/config/read.ts';
 import { schemas } from '../core/config/values.ts';
 
 /** Reads a flag's value as a config would read it. */

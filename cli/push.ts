@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Command, Option } from 'commander';
-import { fingerprintOf } from '../core/config/fingerprint.ts';
-import { fleetPartOf, withFleetPart } from '../core/config/fleet.ts';
+import { fingerprintOf } from '../runtime/config/fingerprint.ts';
+import { fleetPartOf, withFleetPart } from '../runtime/config/fleet.ts';
 import type { Config } from '../core/config/model.ts';
-import { fileError } from '../core/config/problems.ts';
+import { fileError } from '../runtime/config/problems.ts';
 import { schemas } from '../core/config/values.ts';
 import { oneLine } from '../platform/wording.ts';
 import { UserError } from '../platform/errors.ts';
@@ -33,7 +33,7 @@ async function readFleetPart(
   path: string | undefined,
   shard?: string,
 ): Promise<{ text: string; config: Config }> {
-  const { prepareShards, readSource, resolveSource } = await import('./load.ts');
+  const { prepareShards, readSource, resolveSource } = await import('../plugins/load.ts');
   const source = await readSource(path);
   const [config] = Array.from(prepareShards(source, shard), (control) => control.config);
   const text = `${JSON.stringify(fleetPartOf(source.data))}\n`;

@@ -1,6 +1,6 @@
 import { Command } from 'commander';
 import type { Capture } from '../platform/capture/index.ts';
-import type { Totals } from '../core/control/threads.ts';
+import type { Totals } from '../runtime/control/threads.ts';
 import { UserError } from '../platform/errors.ts';
 import { columns, plural } from './columns.ts';
 import { configArgument, jsonOption, shardOption } from './options.ts';
@@ -35,9 +35,9 @@ function summaryOf({ counters, dropped }: Totals, json: boolean | undefined): st
 
 async function replay(path: string | undefined, options: ReplayOptions): Promise<void> {
   const { PcapWriter, readCapture, sameFile } = await import('../platform/capture/index.ts');
-  const { totalsOf } = await import('../core/control/threads.ts');
-  const { Replay } = await import('../core/offline/replay.ts');
-  const { prepareOffline, readSource, resolveSource } = await import('./load.ts');
+  const { totalsOf } = await import('../runtime/control/threads.ts');
+  const { Replay } = await import('../runtime/offline/replay.ts');
+  const { prepareOffline, readSource, resolveSource } = await import('../plugins/load.ts');
 
   const source = await readSource(path);
   for (const [what, input] of [

@@ -1,4 +1,4 @@
-import { ConfigError } from '../core/config/problems.ts';
+import { ConfigError } from '../runtime/config/problems.ts';
 import { UserError } from '../platform/errors.ts';
 import { showProblems } from '../plugins/admin/request.ts';
 import { AdminError } from './admin-client.ts';

@@ -18,9 +18,9 @@ async function runTests(given: readonly string[]): Promise<void> {
   if (files.length === 0) {
     throw new UserError(`No *.test.ts under ${process.cwd()}. "maglev init --plugin NAME" writes one`);
   }
-  const { checkFile, readText } = await import('../core/config/file.ts');
-  const { runScripts } = await import('../core/config/script.ts');
-  const { modules } = await import('./host.ts');
+  const { checkFile, readText } = await import('../runtime/config/file.ts');
+  const { runScripts } = await import('../runtime/config/script.ts');
+  const { modules } = await import('../plugins/host.ts');
   const scripts = [];
   for (const file of files) {
     await checkFile(resolve(file), file);

@@ -2,7 +2,7 @@
 
 import { renameSync, writeFileSync } from 'node:fs';
 import { escapeLines } from '../platform/wording.ts';
-import type { ConfigOutcome } from '../core/control/services.ts';
+import type { ConfigOutcome } from '../runtime/control/services.ts';
 import { messageOf } from '../platform/errors.ts';
 import type { Log } from '../platform/log.ts';
 import { SOCK_DGRAM, Socket } from '../platform/linux/socket.ts';

@@ -25,7 +25,7 @@ function adviceOn({ paths, refused, receiver }: Trace): string[] {
 }
 
 async function trace(options: TraceOptions): Promise<void> {
-  const { schemas, z } = await import('../core/index.ts');
+  const { schemas, z } = await import('../runtime/api.ts');
   const { describeFlow, flowSchema, plainTuple } = await import('../plugins/inspect/flow.ts');
   const { readKey } = await import('../plugins/tracer/options.ts');
   const { describePath } = await import('./trace/path.ts');

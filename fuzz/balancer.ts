@@ -1,11 +1,11 @@
 // A balancer in memory that holds the pipeline to its invariants. Its plugins never start, so it has no socket.
 import assert from 'node:assert/strict';
-import type { ConfigInput } from '../core/config/define.ts';
-import { type Resolved, resolveConfig } from '../core/config/resolve.ts';
-import type { Control } from '../core/control/control.ts';
-import { prepare } from '../core/control/prepare.ts';
+import type { ConfigInput } from '../runtime/config/define.ts';
+import { type Resolved, resolveConfig } from '../runtime/config/resolve.ts';
+import type { Control } from '../runtime/control/control.ts';
+import { prepare } from '../runtime/control/prepare.ts';
 import { logTo } from '../platform/log.ts';
-import { Simulation } from '../core/offline/simulation.ts';
+import { Simulation } from '../runtime/offline/simulation.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { Shadow } from './shadow.ts';
 

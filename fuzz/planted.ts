@@ -1,5 +1,5 @@
 // Bugs for the fuzzer's own test to find. Each hides in a plugin, behind a GRE checksum and a number that no seed has.
-import { definePlugin, IpProtocol, type Pipeline, Stage } from '../core/index.ts';
+import { definePlugin, IpProtocol, type Pipeline, Stage } from '../runtime/api.ts';
 import { packetTarget } from './packet-target.ts';
 import type { Target } from './target.ts';
 

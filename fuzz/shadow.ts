@@ -1,6 +1,6 @@
 // Checks each access to packet memory as it happens, as AddressSanitizer and MemorySanitizer do for C.
 import { PacketBatch } from '../core/forward/batch.ts';
-import type { MemoryPool } from '../core/offline/memory-pool.ts';
+import type { MemoryPool } from '../runtime/offline/memory-pool.ts';
 
 /** What may be done with a byte. */
 enum Access {

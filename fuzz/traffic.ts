@@ -1,6 +1,6 @@
 // The configs that packets are fuzzed under, and traffic that reaches each of their features.
 import { markedFrames } from '../cli/trace/marked.ts';
-import { type ConfigInput, parseAddress } from '../core/index.ts';
+import { type ConfigInput, parseAddress } from '../runtime/api.ts';
 import {
   conntrack,
   fragments,

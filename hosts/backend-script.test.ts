@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { resolveSource } from '../cli/load.ts';
+import { resolveSource } from '../plugins/load.ts';
 import { needsOf } from './backend-needs.ts';
 import { backendScript } from './backend-script.ts';
 

@@ -2,9 +2,9 @@
 import { readFileSync } from 'node:fs';
 import type { Config, PortConfig } from '../core/config/model.ts';
 import { show, suggestion } from '../platform/wording.ts';
-import { findFilteredVlan } from '../core/run/interface-needs.ts';
-import { tagCostOf } from '../core/run/port.ts';
-import { sharedWithOtherShard } from '../core/run/traffic.ts';
+import { findFilteredVlan } from '../runtime/live/interface-needs.ts';
+import { tagCostOf } from '../runtime/live/port.ts';
+import { sharedWithOtherShard } from '../runtime/live/traffic.ts';
 import type { Obstacle } from '../platform/dpdk/obstacle.ts';
 import { sizePool } from '../platform/dpdk/open-port.ts';
 import { expectedRefusal, readXdpInterface, reasonNotToTry } from '../platform/dpdk/xdp-drivers.ts';

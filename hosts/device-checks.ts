@@ -1,7 +1,7 @@
 // Checks a port that DPDK owns. The kernel knows nothing of its link, and its TAP interface exists only while it runs.
 import { accessSync, constants } from 'node:fs';
 import type { Config, PortConfig } from '../core/config/model.ts';
-import { deviceRequest } from '../core/run/port.ts';
+import { deviceRequest } from '../runtime/live/port.ts';
 import { Driver, loadDpdkAddon } from '../platform/dpdk/addon.ts';
 import { type Obstacle, ObstacleError } from '../platform/dpdk/obstacle.ts';
 import { examineNics, openPort, type PortRequest, sizePool, startDpdk, vdevsOf } from '../platform/dpdk/open-port.ts';

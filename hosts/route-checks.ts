@@ -4,7 +4,7 @@ import type { Config, Vip } from '../core/config/model.ts';
 import { show } from '../platform/wording.ts';
 import type { Obstacle, Way } from '../core/control/link.ts';
 import { logTo } from '../platform/log.ts';
-import { unansweredWarning } from '../core/run/kernel-link.ts';
+import { unansweredWarning } from '../runtime/live/kernel-link.ts';
 import { quote } from '../lab/host.ts';
 import { backendsOf, prefixesOf, unique } from '../lab/plan.ts';
 import { NextHops } from '../platform/linux/next-hops.ts';

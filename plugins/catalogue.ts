@@ -1,4 +1,4 @@
-import type { Catalogue } from '../core/config/resolve.ts';
+import type { Catalogue } from '../runtime/config/resolve.ts';
 import { admin } from './admin/index.ts';
 import { bgp } from './bgp/index.ts';
 import { conntrack } from './conntrack/index.ts';

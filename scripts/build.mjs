@@ -33,7 +33,7 @@ await build({
     testing: 'testing/index.ts',
     maglev: 'cli/main.ts',
     'bfd-thread': 'plugins/bgp/bfd/thread-main.ts',
-    'text-thread': 'core/config/text-thread.ts',
+    'text-thread': 'runtime/config/text-thread.ts',
     'lab-agent': 'lab/agent/main.ts',
   },
   outdir: 'dist',

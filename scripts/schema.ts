@@ -1,7 +1,7 @@
 // The JSON Schema of a config. The build writes it to dist/schema.json.
 import { z } from 'zod';
 import type { KeyScope } from '../core/config/key.ts';
-import { interfacePortShape, pciPortShape, vdevPortShape } from '../core/config/port.ts';
+import { interfacePortShape, pciPortShape, vdevPortShape } from '../runtime/config/port.ts';
 import * as shapes from '../core/config/shapes.ts';
 import { anyCase, schemas } from '../core/config/values.ts';
 import { catalogue } from '../plugins/catalogue.ts';

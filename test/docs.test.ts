@@ -3,7 +3,7 @@ import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Ajv from 'ajv';
 import { describe, expect, test } from 'vitest';
-import { loadConfig } from '../cli/load.ts';
+import { loadConfig } from '../plugins/load.ts';
 import { configTemplate } from '../cli/templates.ts';
 import { packageRoot } from '../platform/package-root.ts';
 import { catalogue } from '../plugins/catalogue.ts';

@@ -1,7 +1,7 @@
 // Backends and check types that plugins add.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, test } from 'vitest';
-import { definePlugin, parseAddress, z } from '../core/index.ts';
+import { definePlugin, parseAddress, z } from '../runtime/api.ts';
 import { checkTypes, defineCheckType } from '../plugins/index.ts';
 import { A, B, C, startBackends, startBalancer, until, WWW } from './health-support.ts';
 

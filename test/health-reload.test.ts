@@ -1,6 +1,6 @@
 // Health belongs to the check and the address, whatever a reload does to names.
 import { expect, test } from 'vitest';
-import { definePlugin } from '../core/index.ts';
+import { definePlugin } from '../runtime/api.ts';
 import { tcp } from '../testing/packets.ts';
 import { A, B, C, later, startBackends, startBalancer, until, VIP, WWW } from './health-support.ts';
 

@@ -4,12 +4,12 @@ import { readFileSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs'
 import { gzipSync } from 'node:zlib';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { limits } from '../core/config/limits.ts';
-import { readNamedFile } from '../core/config/named-file.ts';
-import { resolveConfig, resolveInSlices } from '../core/config/resolve.ts';
-import { parseAside } from '../core/config/text.ts';
-import { prepare } from '../core/control/prepare.ts';
+import { readNamedFile } from '../runtime/config/named-file.ts';
+import { resolveConfig, resolveInSlices } from '../runtime/config/resolve.ts';
+import { parseAside } from '../runtime/config/text.ts';
+import { prepare } from '../runtime/control/prepare.ts';
 import { logTo } from '../platform/log.ts';
-import { Simulation } from '../core/offline/simulation.ts';
+import { Simulation } from '../runtime/offline/simulation.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { scratch } from './support/command.ts';
 import { A, backendFor, configWith, range, segment, startRig, V } from './support/scenario.ts';

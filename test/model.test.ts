@@ -2,7 +2,7 @@
 // MODEL_SEED and MODEL_RUNS give other and longer runs.
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { definePlugin } from '../core/index.ts';
+import { definePlugin } from '../runtime/api.ts';
 import { conntrack, steering } from '../plugins/index.ts';
 import { createRig, decode, sctp, tcp, udp } from '../testing/index.ts';
 import { flowHash, lookupTable, Model } from './support/model.ts';

@@ -2,8 +2,8 @@
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { resolveSource } from '../cli/load.ts';
-import { prepare } from '../core/control/prepare.ts';
+import { resolveSource } from '../plugins/load.ts';
+import { prepare } from '../runtime/control/prepare.ts';
 import { logTo } from '../platform/log.ts';
 import { readToken } from '../plugins/admin/options.ts';
 import { catalogue } from '../plugins/catalogue.ts';

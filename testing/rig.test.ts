@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { defineKey, definePlugin } from '../core/index.ts';
+import { defineKey, definePlugin } from '../runtime/api.ts';
 import { steering } from '../plugins/index.ts';
 import { createRig, decode, fragment, tcp, udp } from './index.ts';
 

@@ -1,11 +1,11 @@
-import type { ConfigInput } from '../core/config/define.ts';
-import { formatProblem } from '../core/config/problems.ts';
-import { type Resolved, resolveConfig } from '../core/config/resolve.ts';
-import { prepare } from '../core/control/prepare.ts';
-import { totalsOf } from '../core/control/threads.ts';
+import type { ConfigInput } from '../runtime/config/define.ts';
+import { formatProblem } from '../runtime/config/problems.ts';
+import { type Resolved, resolveConfig } from '../runtime/config/resolve.ts';
+import { prepare } from '../runtime/control/prepare.ts';
+import { totalsOf } from '../runtime/control/threads.ts';
 import type { Key } from '../core/key.ts';
 import { logTo } from '../platform/log.ts';
-import { Simulation } from '../core/offline/simulation.ts';
+import { Simulation } from '../runtime/offline/simulation.ts';
 import { catalogue } from '../plugins/catalogue.ts';
 import { type Followed, followFrames, markSent, type PacketVerdict } from './verdicts.ts';
 

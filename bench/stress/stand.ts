@@ -10,7 +10,7 @@ import type { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { UserError } from '../../platform/errors.ts';
 import { commandPath, packageRoot } from '../../platform/package-root.ts';
-import type { Summary } from '../../core/run/balancer.ts';
+import type { Summary } from '../../runtime/live/balancer.ts';
 import { Agent } from '../../lab/agent.ts';
 import { commandPid, type Host, type Network, requireTools } from '../../lab/namespace.ts';
 import type { Status } from '../../plugins/admin/status-schema.ts';

@@ -1,7 +1,7 @@
 // Decides how each VIP can be probed from outside, if at all.
 import { type Address, prefixContains } from '../../platform/address.ts';
 import type { Config, Protocol, Vip } from '../../core/config/model.ts';
-import { Report } from '../../core/config/problems.ts';
+import { Report } from '../../runtime/config/problems.ts';
 import { UserError } from '../../platform/errors.ts';
 import type { CheckType } from '../../plugins/health/check-type.ts';
 import { type Check, CheckReader, type PoolChecks } from '../../plugins/health/checks.ts';

@@ -2,7 +2,7 @@
 import { expect, test } from 'vitest';
 import { misuser, REFUSED, SURVIVED } from '../../test/support/misuse.ts';
 import { A, backendFor, configWith, segment, startRig } from '../../test/support/scenario.ts';
-import { definePlugin } from '../index.ts';
+import { definePlugin } from '../../runtime/api.ts';
 
 function rigFor(misuses) {
   const plugins = [definePlugin(misuser(misuses))()];

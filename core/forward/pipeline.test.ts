@@ -12,7 +12,7 @@ import {
   V,
 } from '../../test/support/scenario.ts';
 import { createRig, decode, udp } from '../../testing/index.ts';
-import { defineKey, definePlugin, Flag, NONE, Stage, z } from '../index.ts';
+import { defineKey, definePlugin, Flag, NONE, Stage, z } from '../../runtime/api.ts';
 import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 
 const rigWith = (forward, more = {}) =>

@@ -1,6 +1,6 @@
 // A step is a byte of control and what the router sends. The first step's control also picks our settings.
 import assert from 'node:assert/strict';
-import { parseAddress } from '../../core/index.ts';
+import { parseAddress } from '../../runtime/api.ts';
 import {
   hex,
   KEEPALIVE,

@@ -5,7 +5,7 @@ import { createHash } from 'node:crypto';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { type ConfigInput, parseAddress, UserError } from '../../core/index.ts';
+import { type ConfigInput, parseAddress, UserError } from '../../runtime/api.ts';
 import { entryWordsOf } from '../../plugins/conntrack/flow-table.ts';
 import { conntrack } from '../../plugins/conntrack/index.ts';
 import { restoreSnapshot, takeSnapshot } from '../../plugins/conntrack/snapshot.ts';

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { createHmac } from 'node:crypto';
 import { describePath, pathOf } from '../../cli/trace/path.ts';
-import { parseAddress } from '../../core/index.ts';
+import { parseAddress } from '../../runtime/api.ts';
 import { OUTCOMES } from '../../plugins/inspect/index.ts';
 import {
   type Hop,

@@ -1,5 +1,5 @@
 import type { DeviceTuning } from '../../core/config/model.ts';
-import { isPciAddress } from '../../core/config/port.ts';
+import { isPciAddress } from '../../runtime/config/port.ts';
 import { messageOf } from '../errors.ts';
 import { BATCH_CAPACITY, HOLD_CAPACITY, RING_CAPACITY } from './exchange.ts';
 import { codeOf } from '../linux/system.ts';

@@ -6,7 +6,7 @@ import {
   MAX_CONFIG_BYTES,
   schemas,
   z,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { etcdStatus } from '../etcd/index.ts';
 import type { Condition } from './condition.ts';
 import { Drains } from './drains.ts';

@@ -6,7 +6,7 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { connect as connectTls } from 'node:tls';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { MAX_CONFIG_BYTES } from '../../core/index.ts';
+import { MAX_CONFIG_BYTES } from '../../runtime/api.ts';
 import { logTo } from '../../platform/log.ts';
 import { call } from '../../test/support/http.ts';
 import { scratchFolder } from '../../testing/scratch.ts';

@@ -1,5 +1,5 @@
 // A VIP in a few words, for tables.
-import type { Vip } from '../../core/index.ts';
+import type { Vip } from '../../runtime/api.ts';
 
 export function describeAddress({ match }: Vip): string {
   if (match.kind === 'suffix') return `${match.group.name} + ${match.suffix.text} (${match.bits} bits)`;

@@ -7,7 +7,7 @@ import {
   messageOf,
   type Plan,
   parseAddress,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { badRequest } from './request.ts';
 import { HttpError } from './routes.ts';
 

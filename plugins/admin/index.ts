@@ -1,4 +1,4 @@
-import { definePlugin } from '../../core/index.ts';
+import { definePlugin } from '../../runtime/api.ts';
 import { apiRoutes } from './api.ts';
 import { healthzRoute, watchCondition } from './condition.ts';
 import { dashboardRoutes } from './dashboard.ts';

@@ -9,7 +9,7 @@ import {
   parsePrefix,
   prefixContains,
   type Vip,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { alike } from '../telemetry/index.ts';
 import type { Judge } from './backend-standing.ts';
 import { labelsOf } from './backend-words.ts';

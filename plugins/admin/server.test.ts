@@ -6,7 +6,7 @@ import { request } from 'node:http';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { adminClient } from '../../cli/admin-client.ts';
-import { schemas, z } from '../../core/index.ts';
+import { schemas, z } from '../../runtime/api.ts';
 import { logTo } from '../../platform/log.ts';
 import { call } from '../../test/support/http.ts';
 import { scratchFolder } from '../../testing/scratch.ts';

@@ -1,5 +1,5 @@
 // The shapes of the API's answers. The types and the OpenAPI description both come from here.
-import { z } from '../../core/index.ts';
+import { z } from '../../runtime/api.ts';
 import { offloadStatusSchema } from '../offload/index.ts';
 
 const time = z.number().describe('Milliseconds since 1970');

@@ -10,7 +10,7 @@ import {
   portStatus,
   totalsOf,
   version,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { bgpStatus } from '../bgp/index.ts';
 import { etcdStatus } from '../etcd/index.ts';
 import { offloadStatus } from '../offload/index.ts';

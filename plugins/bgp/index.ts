@@ -1,4 +1,4 @@
-import { type Config, definePlugin } from '../../core/index.ts';
+import { type Config, definePlugin } from '../../runtime/api.ts';
 import { noRoutes } from './announced.ts';
 import { checkPeers, checkRoutes } from './check.ts';
 import { systemClock } from './clock.ts';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { parseAddress } from '../../core/index.ts';
+import { parseAddress } from '../../runtime/api.ts';
 import { recordingLog } from './fixtures.ts';
 import { realSurroundings } from './surroundings.ts';
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { parseAddress, parsePrefix } from '../../core/index.ts';
+import { parseAddress, parsePrefix } from '../../runtime/api.ts';
 import { routes } from './fixtures.ts';
 import { RouteTable } from './routes.ts';
 

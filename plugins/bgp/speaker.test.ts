@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { parseAddress } from '../../core/index.ts';
+import { parseAddress } from '../../runtime/api.ts';
 import {
   KEEPALIVE,
   ManualClock,

@@ -1,4 +1,4 @@
-import { defineKey, type Key } from '../../core/index.ts';
+import { defineKey, type Key } from '../../runtime/api.ts';
 import type { BfdState } from './bfd/packet.ts';
 import type { Family } from './message.ts';
 import type { SessionState } from './session.ts';

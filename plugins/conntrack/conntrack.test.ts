@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { definePlugin, Flag, NONE, parseAddress } from '../../core/index.ts';
+import { definePlugin, Flag, NONE, parseAddress } from '../../runtime/api.ts';
 import {
   A,
   B,

@@ -1,5 +1,5 @@
 // What a packet says of its connection's start and end, as TCP's flags. SCTP says the same with chunks.
-import { type Batch, Flag, HeaderBytes, IpProtocol, TcpFlag } from '../../core/index.ts';
+import { type Batch, Flag, HeaderBytes, IpProtocol, TcpFlag } from '../../runtime/api.ts';
 
 /** Types, from RFC 9260 section 3.2. */
 enum Chunk {

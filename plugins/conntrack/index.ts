@@ -1,5 +1,5 @@
 import { randomFillSync } from 'node:crypto';
-import { definePlugin, locateFiles, schemas, z } from '../../core/index.ts';
+import { definePlugin, locateFiles, schemas, z } from '../../runtime/api.ts';
 import { adoptRestoredFlows } from './adopt.ts';
 import { LONGEST_TIMEOUT } from './flow-state.ts';
 import { allocateTable } from './flow-table.ts';

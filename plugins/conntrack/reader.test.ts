@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { definePlugin, parseAddress } from '../../core/index.ts';
+import { definePlugin, parseAddress } from '../../runtime/api.ts';
 import {
   A,
   B,

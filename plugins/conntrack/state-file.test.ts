@@ -13,11 +13,11 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
-import { resolveConfig } from '../../core/config/resolve.ts';
-import { prepare } from '../../core/control/prepare.ts';
-import { definePlugin, Flag, TcpFlag, UserError } from '../../core/index.ts';
+import { resolveConfig } from '../../runtime/config/resolve.ts';
+import { prepare } from '../../runtime/control/prepare.ts';
+import { definePlugin, Flag, TcpFlag, UserError } from '../../runtime/api.ts';
 import { logTo } from '../../platform/log.ts';
-import { Simulation } from '../../core/offline/simulation.ts';
+import { Simulation } from '../../runtime/offline/simulation.ts';
 import {
   A,
   B,

@@ -8,7 +8,7 @@ import {
   NONE,
   parseAddress,
   UserError,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { adoptable } from './adopt.ts';
 import { readIfPresent, replaceFile } from './disk.ts';
 import { entryWordsOf } from './flow-table.ts';

@@ -1,4 +1,4 @@
-import type { Gauge, Pipeline } from '../../core/index.ts';
+import type { Gauge, Pipeline } from '../../runtime/api.ts';
 import { hasExpired, LONGEST_TIMEOUT } from './flow-state.ts';
 import type { FlowTable } from './flow-table.ts';
 

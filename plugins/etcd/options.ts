@@ -1,4 +1,4 @@
-import { type Config, locateFiles, schemas, z } from '../../core/index.ts';
+import { type Config, locateFiles, schemas, z } from '../../runtime/api.ts';
 
 export const DEFAULT_KEY = '/maglev/config';
 

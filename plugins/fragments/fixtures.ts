@@ -1,6 +1,6 @@
 // What the tests of this plugin share.
 import { afterEach } from 'vitest';
-import type { ConfigInput } from '../../core/index.ts';
+import type { ConfigInput } from '../../runtime/api.ts';
 import { createRig, decode, fragment, type Rig, udp } from '../../testing/index.ts';
 import type { PortOptions } from '../../testing/packets.ts';
 

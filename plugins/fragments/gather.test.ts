@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
-import { definePlugin } from '../../core/index.ts';
+import { definePlugin } from '../../runtime/api.ts';
 import { createRig, decode, gre, type Rig } from '../../testing/index.ts';
 import { steering } from '../steering/index.ts';
 import { tunnels } from '../tunnels/index.ts';

@@ -1,4 +1,4 @@
-import { NONE } from '../../core/index.ts';
+import { NONE } from '../../runtime/api.ts';
 
 /** Queues of tickets for held packets, which share a fixed number of slots. */
 export class HeldQueues {

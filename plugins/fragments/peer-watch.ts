@@ -7,7 +7,7 @@ import {
   type Controller,
   hashBytes,
   type Vip,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { NOTICE_MILLISECONDS, ROUND_MILLISECONDS } from './liveness.ts';
 import { includesAddress } from './peers.ts';
 import { type Service, servicesOf } from './probe.ts';

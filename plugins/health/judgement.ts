@@ -1,4 +1,4 @@
-import type { Member } from '../../core/index.ts';
+import type { Member } from '../../runtime/api.ts';
 
 export enum Verdict {
   unproven = 0,

@@ -1,6 +1,6 @@
 // The way through the tunnel for one run of a check.
 import { getSystemErrorName } from 'node:util';
-import { type Address, IpProtocol, messageOf } from '../../core/index.ts';
+import { type Address, IpProtocol, messageOf } from '../../runtime/api.ts';
 import { domainOf, SOCK_DGRAM, SOCK_STREAM, SOL_SOCKET, Socket, socketAddress } from '../../platform/linux/socket.ts';
 import { setDestination } from './alias.ts';
 import type { Detour } from './detour.ts';

@@ -7,7 +7,7 @@ import {
   HeaderBytes,
   Ipv4Field,
   Ipv6Field,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { controlOffset, domainOf, SOCK_DGRAM, SOCK_RAW, Socket, socketAddress } from '../../platform/linux/socket.ts';
 import { WOULD_BLOCK } from '../../platform/linux/system.ts';
 import { Reply } from './alias.ts';

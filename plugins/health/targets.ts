@@ -1,5 +1,5 @@
 // Works out which checks run on which addresses.
-import type { Address, Config, Member, Report, Vip } from '../../core/index.ts';
+import type { Address, Config, Member, Report, Vip } from '../../runtime/api.ts';
 import type { Check, PoolChecks } from './checks.ts';
 
 const MOST_TARGETS = 200_000;

@@ -1,4 +1,4 @@
-import { z } from '../../core/index.ts';
+import { z } from '../../runtime/api.ts';
 import { defineCheckType } from './check-type.ts';
 
 export const tcp = defineCheckType({

@@ -9,7 +9,7 @@ import {
   Ipv6Field,
   messageOf,
   UserError,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { localAddresses } from '../../platform/linux/interfaces.ts';
 import { Detour } from './detour.ts';
 import { HeldVips } from './held-vips.ts';

@@ -1,4 +1,4 @@
-import { defineKey, definePlugin, schemas, z } from '../../core/index.ts';
+import { defineKey, definePlugin, schemas, z } from '../../runtime/api.ts';
 import { takeMessages } from './dispatch.ts';
 import { fitPackets } from './fit.ts';
 import { createIds } from './message.ts';

@@ -1,4 +1,4 @@
-import type { Pipeline } from '../../core/index.ts';
+import type { Pipeline } from '../../runtime/api.ts';
 import {
   addressAnswer,
   Icmp4Type,

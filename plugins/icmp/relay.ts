@@ -9,7 +9,7 @@ import {
   Ipv6Field,
   NONE,
   type Pipeline,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { type Matcher, matcherOf, serviceOf } from '../vip-match/index.ts';
 import { IcmpField, ipHeaderBytes } from './message.ts';
 

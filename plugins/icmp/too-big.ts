@@ -1,4 +1,4 @@
-import { Flag, HeaderBytes, NONE, type Pipeline } from '../../core/index.ts';
+import { Flag, HeaderBytes, NONE, type Pipeline } from '../../runtime/api.ts';
 import {
   addressAnswer,
   Icmp4Type,

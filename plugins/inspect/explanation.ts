@@ -6,7 +6,7 @@ import {
   type Member,
   type PlannedVip,
   type Vip,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { hashFieldsOf, lookupTable } from '../maglev/index.ts';
 import { switchHashOf } from '../offload/index.ts';
 import { describeFlow, type FiveTuple, type PlainTuple, PROTOCOL_NUMBERS, plainTuple } from './flow.ts';

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { PassThrough } from 'node:stream';
 import { buffer } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
-import { definePlugin } from '../../core/index.ts';
+import { definePlugin } from '../../runtime/api.ts';
 import { createRig, decode, fragment, tcp, udp } from '../../testing/index.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { tsharkFields } from '../../testing/tshark.ts';

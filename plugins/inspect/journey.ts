@@ -8,7 +8,7 @@ import {
   type PlannedVip,
   Verdict,
   type Vip,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { Word } from './record.ts';
 
 export interface Tap {

@@ -11,12 +11,12 @@ import {
   Stage,
   schemas,
   type Vip,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { contendersOf, fillTable } from './table.ts';
 import { checkTableSizes, tableSizeSchema } from './table-size.ts';
 import { TableStore } from './table-store.ts';
 
-declare module '../../core/config/define.ts' {
+declare module '../../runtime/config/define.ts' {
   interface VipKeys {
     /** Slots in the lookup table: a prime, 65537 by default. Changing it moves most untracked flows. */
     tableSize?: number;

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { definePlugin } from '../../core/index.ts';
+import { definePlugin } from '../../runtime/api.ts';
 import {
   A,
   B,

@@ -2,8 +2,8 @@
 // docs/mapping.md: if one fails, mend the code and leave the value.
 import { createHash } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { resolveConfig } from '../../core/config/resolve.ts';
-import { definePlugin, flowHash, HashFields, hashBytes } from '../../core/index.ts';
+import { resolveConfig } from '../../runtime/config/resolve.ts';
+import { definePlugin, flowHash, HashFields, hashBytes } from '../../runtime/api.ts';
 import { backendFor, configWith, range, startRig } from '../../test/support/scenario.ts';
 import { tcp } from '../../testing/index.ts';
 import { catalogue } from '../catalogue.ts';

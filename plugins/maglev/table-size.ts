@@ -1,4 +1,4 @@
-import { type Config, type Member, type Report, schemas, type Vip } from '../../core/index.ts';
+import { type Config, type Member, type Report, schemas, type Vip } from '../../runtime/api.ts';
 
 const DEFAULT_SIZE = 65_537;
 /** The largest prime under 2^24. */

@@ -7,10 +7,10 @@ import {
   type PortRange,
   schemas,
   type Vip,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { tableSizeOf } from '../maglev/index.ts';
 
-declare module '../../core/config/define.ts' {
+declare module '../../runtime/config/define.ts' {
   interface VipKeys {
     /** Lets a switch serve this VIP. It changes the VIP's hash, and needs a small `tableSize`. */
     offload?: boolean;

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { parseAddress } from '../../core/index.ts';
+import { parseAddress } from '../../runtime/api.ts';
 import { backendFor } from './mapping.ts';
 
 const slots = Array.from({ length: 65_521 }, (_, slot) => slot);

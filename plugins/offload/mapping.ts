@@ -7,7 +7,7 @@ import {
   HashFields,
   type Member,
   type Vip,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import type { Flow } from '../conntrack/index.ts';
 import { hashFieldsOf, lookupTable, tableSizeOf } from '../maglev/index.ts';
 import { optsIn } from './eligibility.ts';

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { definePlugin, parseAddress } from '../../core/index.ts';
+import { definePlugin, parseAddress } from '../../runtime/api.ts';
 import { decode } from '../../testing/decode.ts';
 import { tcp } from '../../testing/packets.ts';
 import { createRig } from '../../testing/rig.ts';

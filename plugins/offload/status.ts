@@ -1,4 +1,4 @@
-import { defineKey, type Key, z } from '../../core/index.ts';
+import { defineKey, type Key, z } from '../../runtime/api.ts';
 
 const entries = z.object({ host: z.number(), ecmp: z.number(), tunnel: z.number() });
 

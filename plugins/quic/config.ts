@@ -1,8 +1,8 @@
 // The plugin's options and keys, and the rules between them.
-import { type Config, configKey, type Member, type Report, schemas, z } from '../../core/index.ts';
+import { type Config, configKey, type Member, type Report, schemas, z } from '../../runtime/api.ts';
 import type { Encoding } from './decoder.ts';
 
-declare module '../../core/config/define.ts' {
+declare module '../../runtime/config/define.ts' {
   interface VipKeys {
     /** Routes the VIP's UDP packets by their QUIC connection IDs. It needs the `quic` plugin. */
     quic?: boolean;

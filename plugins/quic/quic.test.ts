@@ -1,5 +1,5 @@
 import { afterEach, expect, test } from 'vitest';
-import { definePlugin } from '../../core/index.ts';
+import { definePlugin } from '../../runtime/api.ts';
 import { decode } from '../../testing/decode.ts';
 import { tcp, udp } from '../../testing/packets.ts';
 import { createRig, type Rig } from '../../testing/rig.ts';

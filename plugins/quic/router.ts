@@ -8,7 +8,7 @@ import {
   type Pipeline,
   Stage,
   Standing,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { Decoder, type Encoding } from './decoder.ts';
 import { findServer } from './server-table.ts';
 

@@ -1,5 +1,5 @@
 // An open-addressed table from server ID to backend.
-import { NONE } from '../../core/index.ts';
+import { NONE } from '../../runtime/api.ts';
 
 /** A server ID as four big-endian words: its bytes, zeros, and its length in the last byte. */
 export type ServerId = Int32Array;

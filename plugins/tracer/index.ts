@@ -1,4 +1,4 @@
-import { definePlugin, locateFiles } from '../../core/index.ts';
+import { definePlugin, locateFiles } from '../../runtime/api.ts';
 import { allocateRing, Names, RecordRing } from '../inspect/index.ts';
 import { optionsSchema, readKey } from './options.ts';
 import { Reporter } from './reporter.ts';

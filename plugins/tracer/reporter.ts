@@ -8,7 +8,7 @@ import {
   Ipv4Field,
   Ipv6Field,
   prefixContains,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { keptBytes, type Names, Word } from '../inspect/index.ts';
 import type { TracerOptions } from './options.ts';
 import { isTunnel } from './spotter.ts';

@@ -10,7 +10,7 @@ import {
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { markedFrames } from '../../cli/trace/marked.ts';
 import { describePath, pathOf } from '../../cli/trace/path.ts';
-import { definePlugin, parseAddress } from '../../core/index.ts';
+import { definePlugin, parseAddress } from '../../runtime/api.ts';
 import { createRig, decode, gre, icmp, tcp } from '../../testing/index.ts';
 import { conntrack, flowTables } from '../conntrack/index.ts';
 import { flowSchema } from '../inspect/flow.ts';

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { definePlugin } from '../../core/index.ts';
+import { definePlugin } from '../../runtime/api.ts';
 import {
   A,
   B,

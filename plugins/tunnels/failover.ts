@@ -11,7 +11,7 @@ import {
   type Pipeline,
   type Plan,
   Stage,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { hashFieldsOf } from '../maglev/index.ts';
 import { fallback } from './keys.ts';
 

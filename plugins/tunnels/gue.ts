@@ -10,7 +10,7 @@ import {
   Ipv4Field,
   Ipv6Field,
   onesSum,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 
 /** The UDP and GUE headers. */
 export const GUE_BYTES = 12;

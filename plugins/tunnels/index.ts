@@ -8,7 +8,7 @@ import {
   type Prefix,
   schemas,
   z,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { buildFailover, failOver, planFailover } from './failover.ts';
 import { buildInput, openTunnels } from './input.ts';
 import { checkFallbacks, encap, fallback } from './keys.ts';

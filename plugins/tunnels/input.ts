@@ -16,7 +16,7 @@ import {
   parsePrefix,
   prefixSetHas,
   Stage,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { failsGreChecksum, greHeaderBytes, mergeEcn } from '../../platform/linux/decapsulate.ts';
 import { FOREIGN, type Matcher, matcherOf } from '../vip-match/index.ts';
 import { declareExpiry, spendHop } from './hop.ts';

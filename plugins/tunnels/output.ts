@@ -11,7 +11,7 @@ import {
   NONE,
   type Pipeline,
   Stage,
-} from '../../core/index.ts';
+} from '../../runtime/api.ts';
 import { GUE_BYTES, isGue, protocolFor, writeGue } from './gue.ts';
 import { declareExpiry, spendHop } from './hop.ts';
 import { encap } from './keys.ts';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { definePlugin, HeaderBytes, NONE, Stage } from '../../core/index.ts';
+import { definePlugin, HeaderBytes, NONE, Stage } from '../../runtime/api.ts';
 import { A, configWith, segment, startRig } from '../../test/support/scenario.ts';
 
 const PROTOCOL = 253;

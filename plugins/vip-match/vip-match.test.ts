@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { parseAddress, parsePrefix, prefixContains } from '../../core/index.ts';
+import { parseAddress, parsePrefix, prefixContains } from '../../runtime/api.ts';
 import { backendFor, CLIENT, CLIENT6, range, startRig, V, V6 } from '../../test/support/scenario.ts';
 import { createRig, ethernet, ip, sctp, tcp, udp } from '../../testing/index.ts';
 

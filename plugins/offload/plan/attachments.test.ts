@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { parseAddress, parsePrefix } from '../../../core/index.ts';
+import { parseAddress, parsePrefix } from '../../../runtime/api.ts';
 import { Attachments } from './attachments.ts';
 
 const attachments = new Attachments(

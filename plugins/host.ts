@@ -1,0 +1,11 @@
+import type { HostModules } from '../runtime/config/evaluate.ts';
+import * as api from '../index.ts';
+import * as plugins from './index.ts';
+import * as testing from '../testing/index.ts';
+
+/** What a config gets for each of the package's entry points, wherever on disk it lies. */
+export const modules: HostModules = {
+  'maglev-lb': api,
+  'maglev-lb/plugins': plugins,
+  'maglev-lb/testing': testing,
+};
