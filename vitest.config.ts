@@ -22,14 +22,14 @@ export default defineConfig({
           name: 'unit',
           alias,
           include: ['**/*.test.ts'],
-          exclude: ['test', 'node_modules'],
+          exclude: ['dev/test', 'node_modules'],
           testTimeout: 30_000,
         },
       },
       {
         test: {
           name: 'end-to-end',
-          include: ['test/**/*.test.ts'],
+          include: ['dev/test/**/*.test.ts'],
           testTimeout: 120_000,
           hookTimeout: 120_000,
         },

@@ -26,8 +26,8 @@ function chooseBackends({ name, members }: Vip, wanted: string | undefined): rea
 async function printSetup(path: string | undefined, flags: Flags): Promise<void> {
   const { findVip } = await import('./vips.ts');
   const { plainLog } = await import('../plugins/load.ts');
-  const { needsOf } = await import('../hosts/backend-needs.ts');
-  const { backendScript } = await import('../hosts/backend-script.ts');
+  const { needsOf } = await import('./hosts/backend-needs.ts');
+  const { backendScript } = await import('./hosts/backend-script.ts');
   const { withAddedBackends } = await import('./planned.ts');
   const { control, at } = await findVip(path, flags.vip);
   const config = await withAddedBackends(control);

@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import type { Finding } from '../hosts/finding.ts';
+import type { Finding } from './hosts/finding.ts';
 import { plural } from './columns.ts';
 import { configArgument, interfaceOption, jsonOption, shardOption } from './options.ts';
 
@@ -11,21 +11,21 @@ interface Flags {
 }
 
 async function examine(path: string | undefined, flags: Flags): Promise<Finding[]> {
-  const { runHere } = await import('../hosts/network-view.ts');
+  const { runHere } = await import('./hosts/network-view.ts');
   if (flags.backend) {
     const { loadVips } = await import('./vips.ts');
-    const { examineBackend } = await import('../hosts/backend-doctor.ts');
+    const { examineBackend } = await import('./hosts/backend-doctor.ts');
     return examineBackend((await loadVips(path, flags.shard)).vips, runHere);
   }
   const { portWith, prepareOffline, readSource, resolveSource } = await import('../plugins/load.ts');
-  const { examineBalancer } = await import('../hosts/balancer-doctor.ts');
+  const { examineBalancer } = await import('./hosts/balancer-doctor.ts');
   const source = await readSource(path);
   const { config, queues } = prepareOffline(() => resolveSource(source, flags.shard));
   return examineBalancer({ ...config, port: portWith(config, flags.interface) }, queues, runHere);
 }
 
 async function printFindings(path: string | undefined, flags: Flags): Promise<void> {
-  const { formatFindings } = await import('../hosts/finding.ts');
+  const { formatFindings } = await import('./hosts/finding.ts');
   const findings = await examine(path, flags);
   const [failures, warnings] = ['failure', 'warning'].map(
     (wanted) => findings.filter(({ level }) => level === wanted).length,

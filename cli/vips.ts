@@ -1,7 +1,7 @@
 import { show, suggestion } from '../platform/wording.ts';
 import type { Control } from '../runtime/control/control.ts';
 import { UserError } from '../platform/errors.ts';
-import type { ServedVip } from '../hosts/backend-needs.ts';
+import type { ServedVip } from './hosts/backend-needs.ts';
 import { prepareShards, readSource } from '../plugins/load.ts';
 import { withAddedBackends } from './planned.ts';
 

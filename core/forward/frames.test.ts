@@ -15,7 +15,7 @@ import {
   startRig,
   V,
   V6,
-} from '../../test/support/scenario.ts';
+} from '../../dev/test/support/scenario.ts';
 import { decode, fragment, sctp, tcp, udp } from '../../testing/index.ts';
 
 const A6 = '2001:db8:b::1';

@@ -1,7 +1,7 @@
-// A plugin's wrong numbers, in memory. test/sanitizers.test.ts gives the same ones to the addon.
+// A plugin's wrong numbers, in memory. dev/test/sanitizers.test.ts gives the same ones to the addon.
 import { expect, test } from 'vitest';
-import { misuser, REFUSED, SURVIVED } from '../../test/support/misuse.ts';
-import { A, backendFor, configWith, segment, startRig } from '../../test/support/scenario.ts';
+import { misuser, REFUSED, SURVIVED } from '../../dev/test/support/misuse.ts';
+import { A, backendFor, configWith, segment, startRig } from '../../dev/test/support/scenario.ts';
 import { definePlugin } from '../../runtime/api.ts';
 
 function rigFor(misuses) {

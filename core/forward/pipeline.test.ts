@@ -10,7 +10,7 @@ import {
   segment,
   startRig,
   V,
-} from '../../test/support/scenario.ts';
+} from '../../dev/test/support/scenario.ts';
 import { createRig, decode, udp } from '../../testing/index.ts';
 import { defineKey, definePlugin, Flag, NONE, Stage, z } from '../../runtime/api.ts';
 import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { A, B, C, CLIENT, configWith, segment, startRig, V } from '../../test/support/scenario.ts';
+import { A, B, C, CLIENT, configWith, segment, startRig, V } from '../../dev/test/support/scenario.ts';
 import { decode, icmp } from '../../testing/index.ts';
 
 const tag = (id, type = '802.1Q') => ({ id, type, priority: 0 });

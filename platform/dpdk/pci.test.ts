@@ -1,7 +1,7 @@
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { expect, test } from 'vitest';
-import { scratch } from '../../test/support/command.ts';
+import { scratch } from '../../dev/test/support/command.ts';
 import { ObstacleError } from './obstacle.ts';
 import { examineNic } from './pci.ts';
 

@@ -179,7 +179,7 @@ function* uioAccess(device: PciDevice): Generator<Obstacle> {
     yield {
       check: 'privileges',
       problem: `the NIC ${address} is bound to ${driver}, which only root with CAP_SYS_ADMIN can use`,
-      advice: "Run it as root. Under systemd, add the package's systemd/uio.conf to the unit",
+      advice: "Run it as root. Under systemd, add the package's deploy/systemd/uio.conf to the unit",
     };
   }
   if (listFolder(`${device.path}/uio`).some(isOpenElsewhere)) yield inUse(device);

@@ -8,7 +8,7 @@ import { connect as connectTls } from 'node:tls';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { MAX_CONFIG_BYTES } from '../../runtime/api.ts';
 import { logTo } from '../../platform/log.ts';
-import { call } from '../../test/support/http.ts';
+import { call } from '../../dev/test/support/http.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { optionsSchema } from './options.ts';
 import { AdminServer } from './server.ts';

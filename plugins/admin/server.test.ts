@@ -8,7 +8,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { adminClient } from '../../cli/admin-client.ts';
 import { schemas, z } from '../../runtime/api.ts';
 import { logTo } from '../../platform/log.ts';
-import { call } from '../../test/support/http.ts';
+import { call } from '../../dev/test/support/http.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { describeApi } from './openapi.ts';
 import { optionsSchema } from './options.ts';

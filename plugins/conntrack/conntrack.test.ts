@@ -16,7 +16,7 @@ import {
   startRig,
   V,
   V6,
-} from '../../test/support/scenario.ts';
+} from '../../dev/test/support/scenario.ts';
 import { sctp, tcp, udp } from '../../testing/index.ts';
 import { conntrack } from './index.ts';
 

@@ -12,7 +12,7 @@ import {
   startRig,
   V,
   V6,
-} from '../../test/support/scenario.ts';
+} from '../../dev/test/support/scenario.ts';
 import { conntrack, flowTables } from './index.ts';
 
 async function start() {

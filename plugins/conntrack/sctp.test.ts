@@ -12,7 +12,7 @@ import {
   startRig,
   V,
   V6,
-} from '../../test/support/scenario.ts';
+} from '../../dev/test/support/scenario.ts';
 import { fragment, icmp, sctp } from '../../testing/index.ts';
 
 /** A chunk of RFC 9260 section 3.2, with its padding. */

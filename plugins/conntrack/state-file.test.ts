@@ -32,7 +32,7 @@ import {
   startRig,
   V,
   V6,
-} from '../../test/support/scenario.ts';
+} from '../../dev/test/support/scenario.ts';
 import { sctp } from '../../testing/index.ts';
 import { catalogue } from '../catalogue.ts';
 import { conntrack, flowTables } from './index.ts';

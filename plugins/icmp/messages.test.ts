@@ -14,7 +14,7 @@ import {
   startRig,
   V,
   V6,
-} from '../../test/support/scenario.ts';
+} from '../../dev/test/support/scenario.ts';
 import { decode, fragment, icmp as icmpFrame, ip, tcp } from '../../testing/index.ts';
 import { icmp } from './index.ts';
 

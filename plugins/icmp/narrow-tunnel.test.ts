@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { CLIENT, CLIENT6, configWith, startRig, V, V6 } from '../../test/support/scenario.ts';
+import { CLIENT, CLIENT6, configWith, startRig, V, V6 } from '../../dev/test/support/scenario.ts';
 import { decode, gre, icmp, tcp, udp } from '../../testing/index.ts';
 
 const BACKEND = '2001:db8:b::1';

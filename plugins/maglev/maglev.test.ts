@@ -14,7 +14,7 @@ import {
   segment,
   startRig,
   V,
-} from '../../test/support/scenario.ts';
+} from '../../dev/test/support/scenario.ts';
 import { createRig, tcp } from '../../testing/index.ts';
 import { tableBuilds } from './index.ts';
 import { contendersOf, fillTable } from './table.ts';

@@ -4,7 +4,7 @@ import { createHash } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { resolveConfig } from '../../runtime/config/resolve.ts';
 import { definePlugin, flowHash, HashFields, hashBytes } from '../../runtime/api.ts';
-import { backendFor, configWith, range, startRig } from '../../test/support/scenario.ts';
+import { backendFor, configWith, range, startRig } from '../../dev/test/support/scenario.ts';
 import { tcp } from '../../testing/index.ts';
 import { catalogue } from '../catalogue.ts';
 import { lookupTable } from './index.ts';

@@ -13,7 +13,7 @@ import {
   startRig,
   V,
   V6,
-} from '../../test/support/scenario.ts';
+} from '../../dev/test/support/scenario.ts';
 import { createRig, decode, fragment, gre, icmp, tcp } from '../../testing/index.ts';
 import { steering } from '../steering/index.ts';
 import { tunnels } from './index.ts';

@@ -10,7 +10,7 @@ import {
   startRig,
   V,
   V6,
-} from '../../test/support/scenario.ts';
+} from '../../dev/test/support/scenario.ts';
 import { createRig, decode, tcp, udp } from '../../testing/index.ts';
 import { tunnels } from './index.ts';
 

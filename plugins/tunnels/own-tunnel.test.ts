@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { definePlugin, HeaderBytes, NONE, Stage } from '../../runtime/api.ts';
-import { A, configWith, segment, startRig } from '../../test/support/scenario.ts';
+import { A, configWith, segment, startRig } from '../../dev/test/support/scenario.ts';
 
 const PROTOCOL = 253;
 const OUTER = HeaderBytes.ethernet + HeaderBytes.ipv4;

@@ -1,6 +1,6 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { readSource, resolveSource, whileServing } from '../../plugins/load.ts';
-import { scratch } from '../../test/support/command.ts';
+import { scratch } from '../../dev/test/support/command.ts';
 import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../offline/simulation.ts';
 import { Loader } from '../control/loader.ts';

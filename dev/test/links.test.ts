@@ -1,0 +1,13 @@
+import { expect, test } from 'vitest';
+import { packageRoot } from '../../platform/package-root.ts';
+import { brokenLinksOf, linksOf } from './support/links.ts';
+import { pages } from './support/markdown.ts';
+
+test.each(pages)('every link in %s leads somewhere', (page) => {
+  expect(brokenLinksOf(packageRoot, page)).toEqual([]);
+});
+
+test('the README links every page', () => {
+  const linked = ['README.md', ...linksOf(packageRoot, 'README.md').map(({ path }) => path)];
+  expect(pages.filter((page) => !linked.includes(page))).toEqual([]);
+});
