@@ -51,7 +51,7 @@ async function initConfig(format: ConfigFormat): Promise<string> {
 
 async function initPlugin(name: string): Promise<string> {
   const { faultOfName } = await import('../runtime/config/definition.ts');
-  const { catalogue } = await import('../plugins/catalogue.ts');
+  const { catalogue } = await import('../plugins/built-in.ts');
   const fault = faultOfName(name);
   if (fault !== undefined) throw new UserError(fault);
   if ([...catalogue.standard, ...catalogue.optional].some(({ definition }) => definition.name === name)) {

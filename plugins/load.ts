@@ -19,7 +19,7 @@ import { messageOf } from '../platform/errors.ts';
 import { type Log, logTo } from '../platform/log.ts';
 import { withLabAdmin } from '../lab/dashboard.ts';
 import { withLabPeering } from '../lab/peering.ts';
-import { catalogue } from './catalogue.ts';
+import { catalogue } from './built-in.ts';
 import { modules } from './host.ts';
 import { complain } from '../cli/output.ts';
 

@@ -6,7 +6,7 @@ import { totalsOf } from '../runtime/control/threads.ts';
 import type { Key } from '../core/key.ts';
 import { logTo } from '../platform/log.ts';
 import { Simulation } from '../runtime/offline/simulation.ts';
-import { catalogue } from '../plugins/catalogue.ts';
+import { catalogue } from '../plugins/built-in.ts';
 import { type Followed, followFrames, markSent, type PacketVerdict } from './verdicts.ts';
 
 /** A balancer in memory: the real pipeline and plugins, a clock that you move, and no root or DPDK. */

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { catalogue } from '../../plugins/catalogue.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import {
   A,
   B,

@@ -12,7 +12,7 @@ import { definePlugin } from '../../runtime/api.ts';
 import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../../runtime/offline/simulation.ts';
 import { bringUp, readInterface } from '../../platform/linux/interfaces.ts';
-import { catalogue } from '../../plugins/catalogue.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { type HealthStatus, healthStatus } from '../../plugins/index.ts';
 import { Program } from './program.ts';
 

@@ -6,7 +6,7 @@ import type { Control } from '../../runtime/control/control.ts';
 import { prepare } from '../../runtime/control/prepare.ts';
 import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../../runtime/offline/simulation.ts';
-import { catalogue } from '../../plugins/catalogue.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { Shadow } from './shadow.ts';
 
 const ETHERNET_TYPE = 12;

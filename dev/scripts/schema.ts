@@ -4,7 +4,7 @@ import type { KeyScope } from '../../core/config/key.ts';
 import { interfacePortShape, pciPortShape, vdevPortShape } from '../../runtime/config/port.ts';
 import * as shapes from '../../core/config/shapes.ts';
 import { anyCase, schemas } from '../../core/config/values.ts';
-import { catalogue } from '../../plugins/catalogue.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { dns } from '../../plugins/health/dns.ts';
 import { http, https } from '../../plugins/health/http.ts';
 import { checks, commonShape } from '../../plugins/health/keys.ts';

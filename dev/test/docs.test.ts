@@ -6,7 +6,7 @@ import { describe, expect, test } from 'vitest';
 import { loadConfig } from '../../plugins/load.ts';
 import { configTemplate } from '../../cli/templates.ts';
 import { packageRoot } from '../../platform/package-root.ts';
-import { catalogue } from '../../plugins/catalogue.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { schema } from '../scripts/schema.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { blocksOf, pages } from './support/markdown.ts';

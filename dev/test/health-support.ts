@@ -8,7 +8,7 @@ import { prepare } from '../../runtime/control/prepare.ts';
 import { definePlugin } from '../../runtime/api.ts';
 import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../../runtime/offline/simulation.ts';
-import { catalogue } from '../../plugins/catalogue.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { healthStatus } from '../../plugins/index.ts';
 import { tableBuilds } from '../../plugins/maglev/index.ts';
 import { decode } from '../../testing/decode.ts';

@@ -10,7 +10,7 @@ import { parseAside } from '../../runtime/config/text.ts';
 import { prepare } from '../../runtime/control/prepare.ts';
 import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../../runtime/offline/simulation.ts';
-import { catalogue } from '../../plugins/catalogue.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { scratch } from './support/command.ts';
 import { A, backendFor, configWith, range, segment, startRig, V } from './support/scenario.ts';
 

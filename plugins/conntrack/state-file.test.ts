@@ -34,7 +34,7 @@ import {
   V6,
 } from '../../dev/test/support/scenario.ts';
 import { sctp } from '../../testing/index.ts';
-import { catalogue } from '../catalogue.ts';
+import { catalogue } from '../built-in.ts';
 import { conntrack, flowTables } from './index.ts';
 import { decodeState, encodeState } from './state-format.ts';
 

@@ -6,7 +6,7 @@ import { resolveConfig } from '../../runtime/config/resolve.ts';
 import { definePlugin, flowHash, HashFields, hashBytes } from '../../runtime/api.ts';
 import { backendFor, configWith, range, startRig } from '../../dev/test/support/scenario.ts';
 import { tcp } from '../../testing/index.ts';
-import { catalogue } from '../catalogue.ts';
+import { catalogue } from '../built-in.ts';
 import { lookupTable } from './index.ts';
 
 function namesIn(backends, tableSize) {

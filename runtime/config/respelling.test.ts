@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { catalogue } from '../../plugins/catalogue.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { configKey, definePlugin, schemas } from '../api.ts';
 import { formatProblem } from './problems.ts';
 import { resolveConfig } from './resolve.ts';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { catalogue } from '../../plugins/catalogue.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { limits } from '../../core/config/limits.ts';
 import { resolveConfig, type Source } from '../config/resolve.ts';
 import { logTo } from '../../platform/log.ts';
