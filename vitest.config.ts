@@ -5,7 +5,7 @@ const source = (path: string): string => fileURLToPath(new URL(path, import.meta
 
 /** The examples import the package by its name. In unit tests that means the sources. */
 const alias = {
-  'maglev-lb/plugins': source('plugins/index.ts'),
+  'maglev-lb/plugins': source('plugins/catalogue.ts'),
   'maglev-lb/testing': source('testing/index.ts'),
   'maglev-lb': source('index.ts'),
 };

@@ -1,6 +1,6 @@
 import type { HostModules } from '../runtime/config/evaluate.ts';
 import * as api from '../index.ts';
-import * as plugins from './index.ts';
+import * as plugins from './catalogue.ts';
 import * as testing from '../testing/index.ts';
 
 /** What a config gets for each of the package's entry points, wherever on disk it lies. */

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { conntrack } from '../../plugins/index.ts';
+import { conntrack } from '../../plugins/catalogue.ts';
 import {
   A,
   B,

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { tunnels } from '../../plugins/index.ts';
+import { tunnels } from '../../plugins/catalogue.ts';
 import { A, CLIENT, CLIENT6, configWith, segment, startRig, V, V6 } from '../../dev/test/support/scenario.ts';
 import { decode, gre, icmp, tcp } from '../../testing/index.ts';
 

@@ -13,7 +13,7 @@ import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../../runtime/offline/simulation.ts';
 import { bringUp, readInterface } from '../../platform/linux/interfaces.ts';
 import { catalogue } from '../../plugins/built-in.ts';
-import { type HealthStatus, healthStatus } from '../../plugins/index.ts';
+import { type HealthStatus, healthStatus } from '../../plugins/catalogue.ts';
 import { Program } from './program.ts';
 
 const BACKENDS = 5000;

@@ -10,7 +10,7 @@ import {
   steering,
   tracer,
   tunnels,
-} from '../../plugins/index.ts';
+} from '../../plugins/catalogue.ts';
 import { flowSchema } from '../../plugins/inspect/flow.ts';
 import { ethernet, fragment, gre, gue, icmp, ip, ipip, sctp, tcp, udp } from '../../testing/packets.ts';
 

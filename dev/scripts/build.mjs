@@ -29,7 +29,7 @@ await build({
   ...common,
   entryPoints: {
     index: 'index.ts',
-    plugins: 'plugins/index.ts',
+    plugins: 'plugins/catalogue.ts',
     testing: 'testing/index.ts',
     maglev: 'cli/main.ts',
     'bfd-thread': 'plugins/bgp/bfd/thread-main.ts',

@@ -2,7 +2,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, test } from 'vitest';
 import { definePlugin, parseAddress, z } from '../../runtime/api.ts';
-import { checkTypes, defineCheckType } from '../../plugins/index.ts';
+import { checkTypes, defineCheckType } from '../../plugins/catalogue.ts';
 import { A, B, C, startBackends, startBalancer, until, WWW } from './health-support.ts';
 
 /** Makes new members, in a new array, for each generation. */

@@ -9,7 +9,7 @@ import { definePlugin } from '../../runtime/api.ts';
 import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../../runtime/offline/simulation.ts';
 import { catalogue } from '../../plugins/built-in.ts';
-import { healthStatus } from '../../plugins/index.ts';
+import { healthStatus } from '../../plugins/catalogue.ts';
 import { tableBuilds } from '../../plugins/maglev/index.ts';
 import { decode } from '../../testing/decode.ts';
 

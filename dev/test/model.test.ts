@@ -3,7 +3,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { definePlugin } from '../../runtime/api.ts';
-import { conntrack, steering } from '../../plugins/index.ts';
+import { conntrack, steering } from '../../plugins/catalogue.ts';
 import { createRig, decode, sctp, tcp, udp } from '../../testing/index.ts';
 import { flowHash, lookupTable, Model } from './support/model.ts';
 import { A, B, C, CLIENT, CLIENT6, D, V, V6 } from './support/scenario.ts';

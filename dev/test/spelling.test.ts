@@ -7,7 +7,7 @@ import { prepare } from '../../runtime/control/prepare.ts';
 import { logTo } from '../../platform/log.ts';
 import { readToken } from '../../plugins/admin/options.ts';
 import { catalogue } from '../../plugins/built-in.ts';
-import { checkTypes } from '../../plugins/index.ts';
+import { checkTypes } from '../../plugins/catalogue.ts';
 import { readKey } from '../../plugins/tracer/options.ts';
 import { scratch, startRun } from './support/command.ts';
 import { adminUrl, call, offlineMachine } from './support/http.ts';
