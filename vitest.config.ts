@@ -3,11 +3,11 @@ import { defineConfig } from 'vitest/config';
 
 const source = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
 
-/** The examples import the package by its name. In unit tests that means the sources. */
+/** Plugins import the package by its name. In tests that means the sources. */
 const alias = {
   'maglev-lb/plugins': source('plugins/catalogue.ts'),
   'maglev-lb/testing': source('testing/index.ts'),
-  'maglev-lb': source('index.ts'),
+  'maglev-lb': source('runtime/api.ts'),
 };
 
 // Node 20 spends 0.15 s on these at every start, and the tests start it hundreds of times. Only npm needs them.
@@ -29,6 +29,7 @@ export default defineConfig({
       {
         test: {
           name: 'end-to-end',
+          alias,
           include: ['dev/test/**/*.test.ts'],
           testTimeout: 120_000,
           hookTimeout: 120_000,

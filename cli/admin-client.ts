@@ -3,13 +3,10 @@ import { realpath } from 'node:fs/promises';
 import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import type { Command } from 'commander';
-import { findConfigFile } from '../runtime/config/load.ts';
 import type { Config } from '../core/config/model.ts';
-import { readNamedFile } from '../runtime/config/named-file.ts';
-import { ConfigError } from '../runtime/config/problems.ts';
 import { schemas } from '../core/config/values.ts';
-import { oneLine } from '../platform/wording.ts';
 import { messageOf, UserError } from '../platform/errors.ts';
+import { oneLine } from '../platform/wording.ts';
 import {
   type AdminOptions,
   DEFAULT_LISTEN,
@@ -21,6 +18,9 @@ import {
 } from '../plugins/admin/options.ts';
 import type { ShownProblem } from '../plugins/admin/routes.ts';
 import type { Status } from '../plugins/admin/status-schema.ts';
+import { findConfigFile } from '../runtime/config/load.ts';
+import { readNamedFile } from '../runtime/config/named-file.ts';
+import { ConfigError } from '../runtime/config/problems.ts';
 import { shardOption } from './options.ts';
 
 export interface AdminFlags {

@@ -1,9 +1,9 @@
 import { isIP } from 'node:net';
 import { Command } from 'commander';
-import { parseAddress } from '../platform/address.ts';
 import type { Member, Vip } from '../core/config/model.ts';
-import { show, suggestion } from '../platform/wording.ts';
+import { parseAddress } from '../platform/address.ts';
 import { UserError } from '../platform/errors.ts';
+import { show, suggestion } from '../platform/wording.ts';
 import { configArgument, parseName } from './options.ts';
 import { print } from './output.ts';
 

@@ -1,11 +1,11 @@
 // What `maglev check` prints.
 
 import type { Config } from '../core/config/model.ts';
-import { oneLine } from '../platform/wording.ts';
 import type { PlannedVip } from '../core/control/api.ts';
-import type { Control } from '../runtime/control/control.ts';
 import { showBytes } from '../core/control/shared-memory.ts';
+import { oneLine } from '../platform/wording.ts';
 import { describeAddress, describeService } from '../plugins/admin/describe.ts';
+import type { Control } from '../runtime/control/control.ts';
 import { columns, plural } from './columns.ts';
 import { dryStart, type KnownThreads } from './planned.ts';
 

@@ -1,6 +1,6 @@
 import { Command } from 'commander';
-import type { Finding } from './hosts/finding.ts';
 import { plural } from './columns.ts';
+import type { Finding } from './hosts/finding.ts';
 import { configArgument, interfaceOption, jsonOption, shardOption } from './options.ts';
 
 interface Flags {

@@ -1,8 +1,8 @@
 import { Command, Option } from 'commander';
-import type { Prefix } from '../platform/address.ts';
 import { schemas } from '../core/config/values.ts';
-import { logTo } from '../platform/log.ts';
+import type { Prefix } from '../platform/address.ts';
 import type { Tunnel } from '../platform/linux/endpoint.ts';
+import { logTo } from '../platform/log.ts';
 import { listOf, parserOf } from './options.ts';
 import { complain, print } from './output.ts';
 

@@ -1,12 +1,12 @@
 import { isatty } from 'node:tty';
 import { Command } from 'commander';
 import { schemas } from '../core/config/values.ts';
-import { messageOf, UserError } from '../platform/errors.ts';
 import type { LogEntry } from '../lab/balancer.ts';
 import type { Lab } from '../lab/lab.ts';
 import { exitStatus } from '../lab/namespace.ts';
 import { MAX_BALANCERS } from '../lab/plan.ts';
 import { tour } from '../lab/tour.ts';
+import { messageOf, UserError } from '../platform/errors.ts';
 import { configArgument, parserOf, shardOption } from './options.ts';
 import { complain, print } from './output.ts';
 

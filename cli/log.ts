@@ -1,7 +1,7 @@
 import { accessSync, constants } from 'node:fs';
 import pino from 'pino';
-import { escapeLines, oneLine } from '../platform/wording.ts';
 import { type Log, logTo } from '../platform/log.ts';
+import { escapeLines, oneLine } from '../platform/wording.ts';
 
 const LEVELS = ['debug', 'info', 'warn', 'error'];
 /** Lines are dropped while this much waits for a slow reader. */

@@ -1,9 +1,9 @@
 // Measures each VIP's traffic from the counters of running balancers, and of the switches that they watch.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { z } from 'zod';
-import { show } from '../platform/wording.ts';
 import { UserError } from '../platform/errors.ts';
 import { HeaderBytes } from '../platform/wire.ts';
+import { show } from '../platform/wording.ts';
 import { offloadStatusSchema } from '../plugins/offload/index.ts';
 import type { AdminClient } from './admin-client.ts';
 

@@ -1,19 +1,6 @@
 // Reads the planner's topology and traffic files, as configs are read.
 import { extname } from 'node:path';
-import { readText } from '../runtime/config/file.ts';
 import type { KeyPath } from '../core/config/model.ts';
-import { fileError, Reading } from '../runtime/config/problems.ts';
-import {
-  attempt,
-  isObject,
-  type Located,
-  readFields,
-  readList,
-  readNamed,
-  readNames,
-  readObject,
-} from '../runtime/config/read.ts';
-import { parseConfigText } from '../runtime/config/text.ts';
 import { schemas } from '../core/config/values.ts';
 import { expected, show } from '../platform/wording.ts';
 import { DEFAULT_TABLES, type Entries } from '../plugins/offload/eligibility.ts';
@@ -28,6 +15,19 @@ import {
 } from '../plugins/offload/plan/model.ts';
 import { MOST_LINKS, MOST_SWITCHES, Paths } from '../plugins/offload/plan/paths.ts';
 import { capacity, rate } from '../plugins/offload/plan/rates.ts';
+import { readText } from '../runtime/config/file.ts';
+import { fileError, Reading } from '../runtime/config/problems.ts';
+import {
+  attempt,
+  isObject,
+  type Located,
+  readFields,
+  readList,
+  readNamed,
+  readNames,
+  readObject,
+} from '../runtime/config/read.ts';
+import { parseConfigText } from '../runtime/config/text.ts';
 
 const MOST_PREFIXES = 131_072;
 const ADVICE = 'Plan one part of the network at a time';

@@ -1,9 +1,9 @@
 // Arguments and options that several commands share.
 import { Argument, InvalidArgumentError, Option } from 'commander';
 import type { z } from 'zod';
+import { schemas } from '../core/config/values.ts';
 import { interfacePortShape } from '../runtime/config/port.ts';
 import { attempt } from '../runtime/config/read.ts';
-import { schemas } from '../core/config/values.ts';
 
 /** Reads a flag's value as a config would read it. */
 export function parserOf<Value>(schema: z.ZodType<Value>): (text: string) => Value {

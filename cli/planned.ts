@@ -2,14 +2,14 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Config } from '../core/config/model.ts';
 import type { Plan } from '../core/control/api.ts';
-import type { Control } from '../runtime/control/control.ts';
 import { offlineLink } from '../core/control/link.ts';
 import type { ThreadDescription } from '../core/forward/messages.ts';
 import { tagsOf } from '../core/forward/vlan.ts';
+import { ownPluginsOf } from '../plugins/load.ts';
+import { dryRun } from '../plugins/maglev/index.ts';
+import type { Control } from '../runtime/control/control.ts';
 import { MemoryPool } from '../runtime/offline/memory-pool.ts';
 import { Simulation } from '../runtime/offline/simulation.ts';
-import { dryRun } from '../plugins/maglev/index.ts';
-import { ownPluginsOf } from '../plugins/load.ts';
 
 /** The packet threads that earlier shards have set up, each with all that decides what its pipeline is. */
 export type KnownThreads = {

@@ -1,7 +1,7 @@
 import { Command } from 'commander';
 import type { Capture } from '../platform/capture/index.ts';
-import type { Totals } from '../runtime/control/threads.ts';
 import { UserError } from '../platform/errors.ts';
+import type { Totals } from '../runtime/control/threads.ts';
 import { columns, plural } from './columns.ts';
 import { configArgument, jsonOption, shardOption } from './options.ts';
 import { print } from './output.ts';

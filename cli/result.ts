@@ -1,6 +1,6 @@
-import { ConfigError } from '../runtime/config/problems.ts';
 import { UserError } from '../platform/errors.ts';
 import { showProblems } from '../plugins/admin/request.ts';
+import { ConfigError } from '../runtime/config/problems.ts';
 import { AdminError } from './admin-client.ts';
 import { print, printJson } from './output.ts';
 

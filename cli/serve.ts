@@ -1,16 +1,17 @@
 // What `maglev run` does: a balancer's life, from its config to its signals.
+
+import { messageOf, UserError } from '../platform/errors.ts';
+import { system } from '../platform/linux/system.ts';
+import { portWith, readSource, resolveSource, whileServing } from '../plugins/load.ts';
 import { formatProblem } from '../runtime/config/problems.ts';
 import type { Resolved } from '../runtime/config/resolve.ts';
 import { Loader } from '../runtime/control/loader.ts';
 import { prepare } from '../runtime/control/prepare.ts';
 import { configLoader } from '../runtime/control/services.ts';
-import { messageOf, UserError } from '../platform/errors.ts';
 import { Balancer } from '../runtime/live/balancer.ts';
 import { catchFaults, exit } from '../runtime/live/faults.ts';
 import { Profiler } from '../runtime/live/profiler.ts';
-import { system } from '../platform/linux/system.ts';
 import { runLab } from './lab.ts';
-import { portWith, readSource, resolveSource, whileServing } from '../plugins/load.ts';
 import { createLog, flushLog } from './log.ts';
 import { notifyReady, reportReload } from './service-manager.ts';
 

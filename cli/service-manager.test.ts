@@ -1,8 +1,8 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import type { ConfigOutcome } from '../runtime/control/services.ts';
 import { logTo } from '../platform/log.ts';
+import type { ConfigOutcome } from '../runtime/control/services.ts';
 import { scratchFolder } from '../testing/scratch.ts';
 import { reportReload } from './service-manager.ts';
 

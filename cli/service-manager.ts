@@ -1,11 +1,11 @@
 // What `maglev run` tells systemd. Without the variables that the unit sets, it does nothing.
 
 import { renameSync, writeFileSync } from 'node:fs';
+import { messageOf } from '../platform/errors.ts';
+import { SOCK_DGRAM, Socket } from '../platform/linux/socket.ts';
+import type { Log } from '../platform/log.ts';
 import { escapeLines } from '../platform/wording.ts';
 import type { ConfigOutcome } from '../runtime/control/services.ts';
-import { messageOf } from '../platform/errors.ts';
-import type { Log } from '../platform/log.ts';
-import { SOCK_DGRAM, Socket } from '../platform/linux/socket.ts';
 
 const AF_UNIX = 1;
 

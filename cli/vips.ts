@@ -1,8 +1,8 @@
-import { show, suggestion } from '../platform/wording.ts';
-import type { Control } from '../runtime/control/control.ts';
 import { UserError } from '../platform/errors.ts';
-import type { ServedVip } from './hosts/backend-needs.ts';
+import { show, suggestion } from '../platform/wording.ts';
 import { prepareShards, readSource } from '../plugins/load.ts';
+import type { Control } from '../runtime/control/control.ts';
+import type { ServedVip } from './hosts/backend-needs.ts';
 import { withAddedBackends } from './planned.ts';
 
 /** The VIPs of one shard, or else of the whole file. Their members include the backends that plugins add. */

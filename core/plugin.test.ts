@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { createRig } from '../testing/index.ts';
 import { definePlugin, z } from '../runtime/api.ts';
+import { createRig } from '../testing/index.ts';
 
 const start = (...plugins) => createRig({ pools: {}, vips: {}, plugins });
 

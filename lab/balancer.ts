@@ -4,8 +4,8 @@ import { createInterface } from 'node:readline';
 import type { Readable } from 'node:stream';
 import type { Config } from '../core/config/model.ts';
 import { UserError } from '../platform/errors.ts';
-import { commandPath } from '../platform/package-root.ts';
 import { system } from '../platform/linux/system.ts';
+import { commandPath } from '../platform/package-root.ts';
 import { commandPid, exitStatus, type Host } from './host.ts';
 import type { Dual } from './plan.ts';
 

@@ -12,12 +12,12 @@
 // `lab.network`. The package must have been built, since the hosts run dist/.
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
-import { loadConfig } from '../plugins/load.ts';
 import { withAddedBackends } from '../cli/planned.ts';
 import { parseAddress } from '../platform/address.ts';
-import { UserError } from '../platform/errors.ts';
 import { compileDpdkAddon } from '../platform/dpdk/addon.ts';
+import { UserError } from '../platform/errors.ts';
 import { compileSystemAddon } from '../platform/linux/system.ts';
+import { loadConfig } from '../plugins/load.ts';
 import type { Spread } from './agent/survey.ts';
 import { Agent } from './agent.ts';
 import type { LabBalancer } from './balancer.ts';

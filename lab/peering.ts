@@ -1,8 +1,8 @@
 // How a balancer in a lab cluster comes to speak BGP with the lab's router, whatever its config says.
 import type { Config } from '../core/config/model.ts';
-import type { Resolved } from '../runtime/config/resolve.ts';
 import { bgp } from '../plugins/bgp/index.ts';
 import type { Options } from '../plugins/bgp/options.ts';
+import type { Resolved } from '../runtime/config/resolve.ts';
 import type { Dual } from './plan.ts';
 
 export const ROUTER_ASN = 65000;

@@ -1,5 +1,6 @@
 // Works out from configs which addresses the lab needs. It touches nothing.
 import ipaddr from 'ipaddr.js';
+import type { Config, Vip } from '../core/config/model.ts';
 import {
   type Address,
   addressFromBytes,
@@ -10,7 +11,6 @@ import {
   prefixContains,
   prefixOf,
 } from '../platform/address.ts';
-import type { Config, Vip } from '../core/config/model.ts';
 import { UserError } from '../platform/errors.ts';
 
 const MAX_BACKENDS = 256;

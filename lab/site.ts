@@ -1,6 +1,7 @@
 // What a lab is made of, and the building of it. Parts are planned first, and then made in one step.
-import { parseAddress } from '../platform/address.ts';
+
 import type { Config } from '../core/config/model.ts';
+import { parseAddress } from '../platform/address.ts';
 import { Agent } from './agent.ts';
 import { LabBackend } from './backend.ts';
 import { LabBalancer } from './balancer.ts';

@@ -1,7 +1,7 @@
-import type { HostModules } from '../runtime/config/evaluate.ts';
 import * as api from '../index.ts';
-import * as plugins from './catalogue.ts';
+import type { HostModules } from '../runtime/config/evaluate.ts';
 import * as testing from '../testing/index.ts';
+import * as plugins from './catalogue.ts';
 
 /** What a config gets for each of the package's entry points, wherever on disk it lies. */
 export const modules: HostModules = {

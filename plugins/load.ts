@@ -1,7 +1,13 @@
+import { complain } from '../cli/output.ts';
+import type { Config } from '../core/config/model.ts';
+import { withLabAdmin } from '../lab/dashboard.ts';
+import { withLabPeering } from '../lab/peering.ts';
+import { messageOf } from '../platform/errors.ts';
+import { type Log, logTo } from '../platform/log.ts';
+import { oneLine } from '../platform/wording.ts';
 import { evaluateConfig } from '../runtime/config/evaluate.ts';
 import { definitionsIn, findOwnPlugins, findPluginDefinitions } from '../runtime/config/layers.ts';
 import { type ConfigSource, readConfigSource } from '../runtime/config/load.ts';
-import type { Config } from '../core/config/model.ts';
 import { fileError, formatProblem } from '../runtime/config/problems.ts';
 import {
   type Resolved,
@@ -11,17 +17,11 @@ import {
   type Source,
 } from '../runtime/config/resolve.ts';
 import { parseAside } from '../runtime/config/text.ts';
-import { oneLine } from '../platform/wording.ts';
 import type { Control } from '../runtime/control/control.ts';
 import type { LocalSource } from '../runtime/control/loader.ts';
 import { prepare } from '../runtime/control/prepare.ts';
-import { messageOf } from '../platform/errors.ts';
-import { type Log, logTo } from '../platform/log.ts';
-import { withLabAdmin } from '../lab/dashboard.ts';
-import { withLabPeering } from '../lab/peering.ts';
 import { catalogue } from './built-in.ts';
 import { modules } from './host.ts';
-import { complain } from '../cli/output.ts';
 
 /** The log of commands that run once: plain lines on standard error. */
 export const plainLog: Log = logTo((level, message) => {

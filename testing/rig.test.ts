@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { defineKey, definePlugin } from '../runtime/api.ts';
 import { steering } from '../plugins/catalogue.ts';
+import { defineKey, definePlugin } from '../runtime/api.ts';
 import { createRig, decode, fragment, tcp, udp } from './index.ts';
 
 const config = {

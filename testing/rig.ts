@@ -1,12 +1,12 @@
+import type { Key } from '../core/key.ts';
+import { logTo } from '../platform/log.ts';
+import { catalogue } from '../plugins/built-in.ts';
 import type { ConfigInput } from '../runtime/config/define.ts';
 import { formatProblem } from '../runtime/config/problems.ts';
 import { type Resolved, resolveConfig } from '../runtime/config/resolve.ts';
 import { prepare } from '../runtime/control/prepare.ts';
 import { totalsOf } from '../runtime/control/threads.ts';
-import type { Key } from '../core/key.ts';
-import { logTo } from '../platform/log.ts';
 import { Simulation } from '../runtime/offline/simulation.ts';
-import { catalogue } from '../plugins/built-in.ts';
 import { type Followed, followFrames, markSent, type PacketVerdict } from './verdicts.ts';
 
 /** A balancer in memory: the real pipeline and plugins, a clock that you move, and no root or DPDK. */

@@ -1,7 +1,8 @@
 // Follows frames through a simulation, to say what became of each.
-import type { Control } from '../runtime/control/control.ts';
+
 import type { PacketBatch } from '../core/forward/batch.ts';
 import { Moment, Verdict } from '../core/forward/constants.ts';
+import type { Control } from '../runtime/control/control.ts';
 import type { Arrival, Simulation } from '../runtime/offline/simulation.ts';
 
 export interface PacketVerdict {

@@ -1,4 +1,6 @@
 // Checks that this host can serve the VIPs whose backend it is.
+
+import { quote } from '../../lab/host.ts';
 import {
   type Family,
   type Prefix,
@@ -8,7 +10,6 @@ import {
   prefixOf,
 } from '../../platform/address.ts';
 import { show } from '../../platform/wording.ts';
-import { quote } from '../../lab/host.ts';
 import { type BackendNeeds, bytesAdded, needsOf, type ServedVip, type TunnelNeed } from './backend-needs.ts';
 import {
   ARP_ANNOUNCE,

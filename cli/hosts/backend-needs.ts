@@ -1,7 +1,14 @@
 // What a Linux backend needs in order to serve a VIP. `backend-setup` prints it, and `doctor` looks for it.
-import { addressFromBytes, type Family, type Prefix, prefixContains, prefixOf } from '../../platform/address.ts';
+
 import type { Config, Vip } from '../../core/config/model.ts';
 import { hostPrefix } from '../../lab/plan.ts';
+import {
+  addressFromBytes,
+  type Family,
+  type Prefix,
+  prefixContains,
+  prefixOf,
+} from '../../platform/address.ts';
 
 export type Encap = 'gre' | 'ipip' | 'gue' | 'l2';
 

@@ -1,7 +1,8 @@
 // The commands that make a Linux backend serve a VIP. Each can be run again, and none undoes another VIP's.
+
+import { quote } from '../../lab/host.ts';
 import type { Prefix } from '../../platform/address.ts';
 import { UserError } from '../../platform/errors.ts';
-import { quote } from '../../lab/host.ts';
 import { type BackendNeeds, isSingle, type TunnelNeed } from './backend-needs.ts';
 
 /** Keeps ARP requests from bearing a VIP as their sender. */

@@ -1,16 +1,16 @@
 // Checks that this host can run a config's balancer.
 import { readFileSync } from 'node:fs';
 import type { Config, PortConfig } from '../../core/config/model.ts';
+import { quote } from '../../lab/host.ts';
+import type { Obstacle } from '../../platform/dpdk/obstacle.ts';
+import { sizePool } from '../../platform/dpdk/open-port.ts';
+import { expectedRefusal, readXdpInterface, reasonNotToTry } from '../../platform/dpdk/xdp-drivers.ts';
+import { receivePathOf } from '../../platform/linux/link-stack.ts';
+import { hasCapability } from '../../platform/linux/privileges.ts';
 import { show, suggestion } from '../../platform/wording.ts';
 import { findFilteredVlan } from '../../runtime/live/interface-needs.ts';
 import { tagCostOf } from '../../runtime/live/port.ts';
 import { sharedWithOtherShard } from '../../runtime/live/traffic.ts';
-import type { Obstacle } from '../../platform/dpdk/obstacle.ts';
-import { sizePool } from '../../platform/dpdk/open-port.ts';
-import { expectedRefusal, readXdpInterface, reasonNotToTry } from '../../platform/dpdk/xdp-drivers.ts';
-import { quote } from '../../lab/host.ts';
-import { receivePathOf } from '../../platform/linux/link-stack.ts';
-import { hasCapability } from '../../platform/linux/privileges.ts';
 import { bytesAdded, encapOf } from './backend-needs.ts';
 import { checkEalArguments, examineDevice, findingOf } from './device-checks.ts';
 import { type Finding, failure, ok, orOk, warning } from './finding.ts';

@@ -1,13 +1,20 @@
 // Checks a port that DPDK owns. The kernel knows nothing of its link, and its TAP interface exists only while it runs.
 import { accessSync, constants } from 'node:fs';
 import type { Config, PortConfig } from '../../core/config/model.ts';
-import { deviceRequest } from '../../runtime/live/port.ts';
 import { Driver, loadDpdkAddon } from '../../platform/dpdk/addon.ts';
 import { type Obstacle, ObstacleError } from '../../platform/dpdk/obstacle.ts';
-import { examineNics, openPort, type PortRequest, sizePool, startDpdk, vdevsOf } from '../../platform/dpdk/open-port.ts';
+import {
+  examineNics,
+  openPort,
+  type PortRequest,
+  sizePool,
+  startDpdk,
+  vdevsOf,
+} from '../../platform/dpdk/open-port.ts';
 import type { Nic } from '../../platform/dpdk/pci.ts';
 import { hasCapability } from '../../platform/linux/privileges.ts';
 import { system } from '../../platform/linux/system.ts';
+import { deviceRequest } from '../../runtime/live/port.ts';
 import { type Finding, failure, ok, warning } from './finding.ts';
 import { checkHugePages, checkNetworkd, GRANT } from './machine-checks.ts';
 

@@ -1,11 +1,11 @@
 // What a balancer needs of the machine, apart from its network.
 import { existsSync } from 'node:fs';
 import { basename, join } from 'node:path';
-import { messageOf } from '../../platform/errors.ts';
+import { quote } from '../../lab/host.ts';
 import { loadDpdkAddon } from '../../platform/dpdk/addon.ts';
 import { freeHugeMegabytes, hugePageRemedy } from '../../platform/dpdk/huge-pages.ts';
 import { listFolder, readText } from '../../platform/dpdk/sysfs.ts';
-import { quote } from '../../lab/host.ts';
+import { messageOf } from '../../platform/errors.ts';
 import { hasCapability } from '../../platform/linux/privileges.ts';
 import { compileSystemAddon } from '../../platform/linux/system.ts';
 import { type Finding, failure, ok, warning } from './finding.ts';

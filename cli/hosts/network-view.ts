@@ -1,7 +1,7 @@
 // Reads a host's network through `ip` and /proc, so that a backend needs no compiler.
 import { execFile } from 'node:child_process';
-import { UserError } from '../../platform/errors.ts';
 import { hostEnvironment, type RunResult } from '../../lab/host.ts';
+import { UserError } from '../../platform/errors.ts';
 
 /** Runs a command on the host that is looked at. The status is 127 if there is no such command. */
 export type Run = (command: readonly string[]) => Promise<RunResult>;

@@ -1,13 +1,14 @@
 // Whether a balancer's packets find their way out, and the kernel keeps out of it.
-import type { Address } from '../../platform/address.ts';
+
 import type { Config, Vip } from '../../core/config/model.ts';
-import { show } from '../../platform/wording.ts';
 import type { Obstacle, Way } from '../../core/control/link.ts';
-import { logTo } from '../../platform/log.ts';
-import { unansweredWarning } from '../../runtime/live/kernel-link.ts';
 import { quote } from '../../lab/host.ts';
 import { backendsOf, prefixesOf, unique } from '../../lab/plan.ts';
+import type { Address } from '../../platform/address.ts';
 import { NextHops } from '../../platform/linux/next-hops.ts';
+import { logTo } from '../../platform/log.ts';
+import { show } from '../../platform/wording.ts';
+import { unansweredWarning } from '../../runtime/live/kernel-link.ts';
 import { encapOf } from './backend-needs.ts';
 import { type Finding, failure, ok, orOk, some, warning } from './finding.ts';
 import type { Device, NetworkView, Run } from './network-view.ts';

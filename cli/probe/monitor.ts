@@ -2,14 +2,14 @@
 
 import type { AddressInfo } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
-import { sameFile, statusOf } from '../../platform/capture/files.ts';
 import type { Vip } from '../../core/config/model.ts';
+import { sameFile, statusOf } from '../../platform/capture/files.ts';
 import { show, suggestion } from '../../platform/wording.ts';
-import { schemas, UserError, z } from '../../runtime/api.ts';
 import { optionsSchema as adminOptions } from '../../plugins/admin/options.ts';
+import { everyShard, loadConfig } from '../../plugins/load.ts';
+import { schemas, UserError, z } from '../../runtime/api.ts';
 import { columns } from '../columns.ts';
 import { readFlags } from '../flags.ts';
-import { everyShard, loadConfig } from '../../plugins/load.ts';
 import { complain, print, printJson } from '../output.ts';
 import { metricsOf, serveMetrics, writeMetrics } from './metrics.ts';
 import { type Probe, planProbes, type Unprobed } from './plan.ts';

@@ -1,7 +1,7 @@
 // Decides how each VIP can be probed from outside, if at all.
-import { type Address, prefixContains } from '../../platform/address.ts';
+
 import type { Config, Protocol, Vip } from '../../core/config/model.ts';
-import { Report } from '../../runtime/config/problems.ts';
+import { type Address, prefixContains } from '../../platform/address.ts';
 import { UserError } from '../../platform/errors.ts';
 import type { CheckType } from '../../plugins/health/check-type.ts';
 import { type Check, CheckReader, type PoolChecks } from '../../plugins/health/checks.ts';
@@ -9,6 +9,7 @@ import { dns } from '../../plugins/health/dns.ts';
 import { http, https } from '../../plugins/health/http.ts';
 import { tcp } from '../../plugins/health/tcp.ts';
 import { udp } from '../../plugins/health/udp.ts';
+import { Report } from '../../runtime/config/problems.ts';
 
 /** One port of one VIP. */
 export interface Service {

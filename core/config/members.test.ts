@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { compareBytewise, membersOf } from './members.ts';
 import { resolveConfig } from '../../runtime/config/resolve.ts';
+import { compareBytewise, membersOf } from './members.ts';
 
 function resolve(pools) {
   const catalogue = { standard: [], optional: [] };

@@ -1,7 +1,7 @@
 // Flattens nested pools into the backends that a VIP reaches.
 import { isDeepStrictEqual } from 'node:util';
-import type { Backend, Config, Member, Pool } from './model.ts';
 import { atOnce, type Steps } from '../../platform/steps.ts';
+import type { Backend, Config, Member, Pool } from './model.ts';
 
 type Pools = ReadonlyMap<string, Pool>;
 

@@ -2,8 +2,8 @@
 import { z } from 'zod';
 import { type Address, type Prefix, parseAddress, parsePrefix } from '../../platform/address.ts';
 import { leadingZero, UserError } from '../../platform/errors.ts';
-import { limits } from './limits.ts';
 import { choices, expected, show } from '../../platform/wording.ts';
+import { limits } from './limits.ts';
 
 const longestText = 4096;
 

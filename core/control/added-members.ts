@@ -1,9 +1,9 @@
 // Holds the lists that `plan` taps assign to the rules of the config's own.
 import { isDeepStrictEqual } from 'node:util';
+import { show } from '../../platform/wording.ts';
 import { compareBytewise, reachedPools } from '../config/members.ts';
 import type { Config, Member } from '../config/model.ts';
 import { backendShape } from '../config/shapes.ts';
-import { show } from '../../platform/wording.ts';
 
 type Members = readonly Member[];
 /** What a plugin in plain JavaScript may give for a member. */

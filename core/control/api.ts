@@ -1,9 +1,9 @@
 // What a plugin's `control` half sees.
 import type { AsyncSeriesHook, SyncHook } from 'tapable';
 import type { Address, Prefix } from '../../platform/address.ts';
+import type { Log } from '../../platform/log.ts';
 import type { Config, KeyPath, Member, Report, Vip } from '../config/model.ts';
 import type { Key } from '../key.ts';
-import type { Log } from '../../platform/log.ts';
 
 /** Backends in the generation being made. */
 export interface PlannedPool {

@@ -1,8 +1,8 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Address } from '../../platform/address.ts';
+import { UserError } from '../../platform/errors.ts';
 import { membersOf } from '../config/members.ts';
 import type { Config } from '../config/model.ts';
-import { UserError } from '../../platform/errors.ts';
 import type { Key } from '../key.ts';
 import type { Build, Claim } from './api.ts';
 import type { Ids, Lease } from './ids.ts';

@@ -1,8 +1,8 @@
 import { promisify } from 'node:util';
 import { AsyncSeriesHook, type FullTap, SyncHook } from 'tapable';
 import { pluginFault, UserError } from '../../platform/errors.ts';
-import { hookTable } from '../hook-table.ts';
 import type { Log } from '../../platform/log.ts';
+import { hookTable } from '../hook-table.ts';
 import { pluginAuthor, runAs } from '../user-code.ts';
 import type { ControllerHooks } from './api.ts';
 import { Draft } from './draft.ts';

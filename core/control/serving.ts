@@ -1,9 +1,9 @@
 // Decides which backends serve: those that the `plan` taps leave in, and that a packet can reach.
 import type { Address } from '../../platform/address.ts';
-import type { Member } from '../config/model.ts';
-import { show } from '../../platform/wording.ts';
 import { UserError } from '../../platform/errors.ts';
 import type { Log } from '../../platform/log.ts';
+import { show } from '../../platform/wording.ts';
+import type { Member } from '../config/model.ts';
 import { addsNothing, byName, MemberReader, sameMembers } from './added-members.ts';
 import { type Draft, PACE_MASK } from './draft.ts';
 import { includes, type PoolInPlan, VipInPlan } from './planned.ts';

@@ -1,6 +1,6 @@
+import { UserError } from '../../platform/errors.ts';
 import type { SystemCalls } from '../../platform/linux/system.ts';
 import { limits } from '../config/limits.ts';
-import { UserError } from '../../platform/errors.ts';
 
 const CACHE_LINE = 64;
 const HUGE_PAGE = 2 ** 21;

@@ -1,6 +1,5 @@
 // The frames with which a packet thread tests its taps: see core/forward/self-test.ts.
 import { type Address, parseAddress } from '../../platform/address.ts';
-import type { Vip } from '../config/model.ts';
 import { onesSum } from '../../platform/checksum.ts';
 import {
   ETHERNET_TYPE,
@@ -13,6 +12,7 @@ import {
   TcpFlag,
   TTL,
 } from '../../platform/wire.ts';
+import type { Vip } from '../config/model.ts';
 import type { PlannedVip } from './api.ts';
 
 const MOST_VIPS = 4;

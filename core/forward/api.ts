@@ -1,6 +1,7 @@
 // What a plugin's `forward` half sees.
-import type { Key } from '../key.ts';
+
 import type { Log } from '../../platform/log.ts';
+import type { Key } from '../key.ts';
 import type { Standing } from './constants.ts';
 
 declare const dropReason: unique symbol;

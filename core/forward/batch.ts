@@ -1,6 +1,3 @@
-import type { Batch, DropReason } from './api.ts';
-import { Flag, NONE, Verdict } from './constants.ts';
-import type { Cell, Counters } from './counters.ts';
 import {
   BATCH_CAPACITY,
   type Exchange,
@@ -10,9 +7,12 @@ import {
   type PacketPool,
   TO_KERNEL,
 } from '../../platform/dpdk/exchange.ts';
+import { HeaderBytes } from '../../platform/wire.ts';
+import type { Batch, DropReason } from './api.ts';
+import { Flag, NONE, Verdict } from './constants.ts';
+import type { Cell, Counters } from './counters.ts';
 import type { ActiveGeneration } from './generation.ts';
 import type { KernelLimit } from './kernel-limit.ts';
-import { HeaderBytes } from '../../platform/wire.ts';
 
 // Every column has three ranges of rows: the batch, frames that wait for `tx`, and held packets.
 const WAITING_ROWS = BATCH_CAPACITY;

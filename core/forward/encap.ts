@@ -1,9 +1,18 @@
 // Writes the outgoing headers in a packet's headroom: Ethernet, the outer IP header, and GRE (RFC 2784).
+
+import {
+  ETHERNET_TYPE,
+  EtherType,
+  HeaderBytes,
+  IpProtocol,
+  Ipv4Field,
+  Ipv6Field,
+  TTL,
+} from '../../platform/wire.ts';
 import type { PacketBatch } from './batch.ts';
 import { Flag, NO_TUNNEL, NONE } from './constants.ts';
 import type { Counters } from './counters.ts';
 import { type ActiveGeneration, NO_NEXT_HOP, Route, Template, UNKNOWN_BACKEND } from './generation.ts';
-import { ETHERNET_TYPE, EtherType, HeaderBytes, IpProtocol, Ipv4Field, Ipv6Field, TTL } from '../../platform/wire.ts';
 
 /** Template words are already in the order of the wire, so they are stored without a swap. */
 const AS_STORED = true;

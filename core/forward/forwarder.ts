@@ -1,3 +1,4 @@
+import { Header, type PacketPool } from '../../platform/dpdk/exchange.ts';
 import { messageOf, pluginFault, UserError } from '../../platform/errors.ts';
 import { type Log, logTo } from '../../platform/log.ts';
 import type { PluginDefinition } from '../plugin.ts';
@@ -8,7 +9,6 @@ import { PacketBatch } from './batch.ts';
 import { Moment, Stage } from './constants.ts';
 import { type Cell, Counters } from './counters.ts';
 import { createEncapsulator, type Encapsulator } from './encap.ts';
-import { Header, type PacketPool } from '../../platform/dpdk/exchange.ts';
 import { ActiveGeneration, emptyGeneration, type GenerationData } from './generation.ts';
 import { KernelLimit } from './kernel-limit.ts';
 import type { FromThread, PluginSetup, TapInfo, ToThread } from './messages.ts';

@@ -1,6 +1,5 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { catalogue } from '../../plugins/built-in.ts';
 import {
   A,
   B,
@@ -16,6 +15,7 @@ import {
   V,
   V6,
 } from '../../dev/test/support/scenario.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { decode, fragment, sctp, tcp, udp } from '../../testing/index.ts';
 
 const A6 = '2001:db8:b::1';

@@ -1,6 +1,3 @@
-import type { PacketBatch } from './batch.ts';
-import { Flag, NONE } from './constants.ts';
-import type { Counters } from './counters.ts';
 import { extensionBytes, isExtension } from '../../platform/extensions.ts';
 import {
   EtherType,
@@ -11,6 +8,9 @@ import {
   Ipv6Field,
   TCP_DATA_OFFSET,
 } from '../../platform/wire.ts';
+import type { PacketBatch } from './batch.ts';
+import { Flag, NONE } from './constants.ts';
+import type { Counters } from './counters.ts';
 
 const MAX_VLAN_TAGS = 2;
 const MAX_EXTENSION_HEADERS = 8;

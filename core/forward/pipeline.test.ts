@@ -1,5 +1,4 @@
 import { describe, expect, test } from 'vitest';
-import { conntrack } from '../../plugins/catalogue.ts';
 import {
   A,
   B,
@@ -11,9 +10,10 @@ import {
   startRig,
   V,
 } from '../../dev/test/support/scenario.ts';
-import { createRig, decode, udp } from '../../testing/index.ts';
-import { defineKey, definePlugin, Flag, NONE, Stage, z } from '../../runtime/api.ts';
 import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
+import { conntrack } from '../../plugins/catalogue.ts';
+import { defineKey, definePlugin, Flag, NONE, Stage, z } from '../../runtime/api.ts';
+import { createRig, decode, udp } from '../../testing/index.ts';
 
 const rigWith = (forward, more = {}) =>
   startRig(configWith([A], { plugins: [definePlugin({ name: 'mine', forward })()], ...more }));

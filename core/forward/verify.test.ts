@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { tunnels } from '../../plugins/catalogue.ts';
 import { A, CLIENT, CLIENT6, configWith, segment, startRig, V, V6 } from '../../dev/test/support/scenario.ts';
+import { tunnels } from '../../plugins/catalogue.ts';
 import { decode, gre, icmp, tcp } from '../../testing/index.ts';
 
 const config = configWith([A], { plugins: [tunnels({ accept: [CLIENT, CLIENT6] })] });

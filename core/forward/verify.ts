@@ -1,9 +1,10 @@
 // The checks of an IP header that fall to whoever acts on a packet, rather than passing it on unchanged.
-import type { PacketBatch } from './batch.ts';
+
 import { onesSum } from '../../platform/checksum.ts';
-import type { Counters } from './counters.ts';
 import { extensionBytes } from '../../platform/extensions.ts';
 import { HeaderBytes, IpProtocol, Ipv6Field } from '../../platform/wire.ts';
+import type { PacketBatch } from './batch.ts';
+import type { Counters } from './counters.ts';
 
 const SEGMENTS_LEFT = 3;
 const PAD_1 = 0;

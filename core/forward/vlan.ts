@@ -1,8 +1,9 @@
 // The tags that `port.vlan` puts on every outgoing frame.
+
+import { ETHERNET_TYPE, EtherType, HeaderBytes } from '../../platform/wire.ts';
 import type { PortConfig } from '../config/model.ts';
 import type { PacketBatch } from './batch.ts';
 import type { Counters } from './counters.ts';
-import { ETHERNET_TYPE, EtherType, HeaderBytes } from '../../platform/wire.ts';
 
 /** As on the wire. Of two tags, the outer is a service tag (802.1ad). */
 export function tagsOf(port: PortConfig | undefined): Uint8Array {

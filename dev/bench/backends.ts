@@ -1,5 +1,5 @@
-import { parseAddress } from '../../platform/address.ts';
 import type { Member } from '../../core/config/model.ts';
+import { parseAddress } from '../../platform/address.ts';
 
 /** Backends of equal weight, sorted by name. */
 export function equalBackends(count: number): Member[] {

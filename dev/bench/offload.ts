@@ -5,7 +5,13 @@ import { join } from 'node:path';
 import { columns } from '../../cli/columns.ts';
 import { makePlan } from '../../cli/offload-plan.ts';
 import { describePlan } from '../../cli/offload-report.ts';
-import { type Demand, LINK_SHARE, SOFTWARE, spreadOf, type Topology } from '../../plugins/offload/plan/model.ts';
+import {
+  type Demand,
+  LINK_SHARE,
+  SOFTWARE,
+  spreadOf,
+  type Topology,
+} from '../../plugins/offload/plan/model.ts';
 import { type Placement, place } from '../../plugins/offload/plan/place.ts';
 import { formatRate } from '../../plugins/offload/plan/rates.ts';
 import { fatTree, filesOf, type Random, seeded, skewedVips } from './offload-cases.ts';

@@ -10,8 +10,8 @@ import { setTimeout } from 'node:timers/promises';
 import { Command, Option } from 'commander';
 import { dump } from 'js-yaml';
 import { columns } from '../../cli/columns.ts';
-import { commandPath } from '../../platform/package-root.ts';
 import { createNetwork, type Host, type Network } from '../../lab/namespace.ts';
+import { commandPath } from '../../platform/package-root.ts';
 import type { Status } from '../../plugins/admin/status-schema.ts';
 import {
   BACKEND_RANGE,

@@ -1,8 +1,8 @@
 // VPP's load balancer as a peer. The benchmark runs an installed VPP, and brings none.
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { UserError } from '../../platform/errors.ts';
 import { freeHugeMegabytes } from '../../platform/dpdk/pci.ts';
+import { UserError } from '../../platform/errors.ts';
 import type { Forwarder, Seat } from './forwarders.ts';
 import { after } from './program.ts';
 import { BALANCER_MAC, NEXT_HOP_MAC, type Scenario, serviceOf } from './scenarios.ts';

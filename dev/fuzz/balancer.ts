@@ -1,12 +1,12 @@
 // A balancer in memory that holds the pipeline to its invariants. Its plugins never start, so it has no socket.
 import assert from 'node:assert/strict';
+import { logTo } from '../../platform/log.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import type { ConfigInput } from '../../runtime/config/define.ts';
 import { type Resolved, resolveConfig } from '../../runtime/config/resolve.ts';
 import type { Control } from '../../runtime/control/control.ts';
 import { prepare } from '../../runtime/control/prepare.ts';
-import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../../runtime/offline/simulation.ts';
-import { catalogue } from '../../plugins/built-in.ts';
 import { Shadow } from './shadow.ts';
 
 const ETHERNET_TYPE = 12;

@@ -99,7 +99,8 @@ function watchBytes(bytes: Uint8Array): Uint8Array {
   return new Proxy(bytes, {
     get(_, key: string) {
       if (key in members) return Reflect.get(members, key);
-      if (key in Uint8Array.prototype) throw new Error(`dev/fuzz/shadow.ts cannot watch bytes.${key}. Add it`);
+      if (key in Uint8Array.prototype)
+        throw new Error(`dev/fuzz/shadow.ts cannot watch bytes.${key}. Add it`);
       shadowOf(bytes).read(Number(key), 1);
       return bytes[Number(key)];
     },

@@ -1,6 +1,5 @@
 // The configs that packets are fuzzed under, and traffic that reaches each of their features.
 import { markedFrames } from '../../cli/trace/marked.ts';
-import { type ConfigInput, parseAddress } from '../../runtime/api.ts';
 import {
   conntrack,
   fragments,
@@ -12,6 +11,7 @@ import {
   tunnels,
 } from '../../plugins/catalogue.ts';
 import { flowSchema } from '../../plugins/inspect/flow.ts';
+import { type ConfigInput, parseAddress } from '../../runtime/api.ts';
 import { ethernet, fragment, gre, gue, icmp, ip, ipip, sctp, tcp, udp } from '../../testing/packets.ts';
 
 /** No flow or fragment is remembered for longer. */

@@ -1,7 +1,6 @@
 // The JSON Schema of a config. The build writes it to dist/schema.json.
 import { z } from 'zod';
 import type { KeyScope } from '../../core/config/key.ts';
-import { interfacePortShape, pciPortShape, vdevPortShape } from '../../runtime/config/port.ts';
 import * as shapes from '../../core/config/shapes.ts';
 import { anyCase, schemas } from '../../core/config/values.ts';
 import { catalogue } from '../../plugins/built-in.ts';
@@ -10,6 +9,7 @@ import { http, https } from '../../plugins/health/http.ts';
 import { checks, commonShape } from '../../plugins/health/keys.ts';
 import { tcp } from '../../plugins/health/tcp.ts';
 import { udp } from '../../plugins/health/udp.ts';
+import { interfacePortShape, pciPortShape, vdevPortShape } from '../../runtime/config/port.ts';
 
 const definitions = [...catalogue.standard, ...catalogue.optional].map(({ definition }) => definition);
 

@@ -4,11 +4,11 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { loadVips } from '../../cli/vips.ts';
-import { commandPath } from '../../platform/package-root.ts';
 import { examineBackend } from '../../cli/hosts/backend-doctor.ts';
+import { loadVips } from '../../cli/vips.ts';
 import { quote } from '../../lab/host.ts';
 import { type Lab, startLab } from '../../lab/lab.ts';
+import { commandPath } from '../../platform/package-root.ts';
 import { folder, url, writeConfig } from './lab-support.ts';
 import { bootGuest } from './support/guest.ts';
 

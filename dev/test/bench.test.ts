@@ -4,13 +4,13 @@ import { mkdtempSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
+import { system } from '../../platform/linux/system.ts';
+import { commandPath, packageRoot } from '../../platform/package-root.ts';
+import { scratchFolder } from '../../testing/scratch.ts';
 import { maglev } from '../bench/forwarders.ts';
 import { report } from '../bench/report.ts';
 import { Rig } from '../bench/rig.ts';
 import { scenario } from '../bench/scenarios.ts';
-import { commandPath, packageRoot } from '../../platform/package-root.ts';
-import { system } from '../../platform/linux/system.ts';
-import { scratchFolder } from '../../testing/scratch.ts';
 
 const scratch = scratchFolder();
 

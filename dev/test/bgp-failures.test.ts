@@ -1,8 +1,8 @@
 // What the router sees when the balancer or the path fails, and what the balancer does when the peer does.
 import { readFileSync } from 'node:fs';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { packageRoot } from '../../platform/package-root.ts';
 import { createNetwork, type Host, type Network } from '../../lab/namespace.ts';
+import { packageRoot } from '../../platform/package-root.ts';
 import { encodeBfd } from '../../plugins/bgp/bfd/packet.ts';
 import { KEEPALIVE, message, routerOpen } from '../../plugins/bgp/fixtures.ts';
 import { eventually, type Shell, startBalancer, startBird, type TestBalancer } from './support/bgp.ts';

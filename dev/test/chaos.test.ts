@@ -1,8 +1,8 @@
 // The short form of `npm run bench -- chaos`.
 import { expect, test } from 'vitest';
+import { scratchFolder } from '../../testing/scratch.ts';
 import { FAULTS } from '../bench/chaos/faults.ts';
 import { runChaos } from '../bench/chaos/run.ts';
-import { scratchFolder } from '../../testing/scratch.ts';
 
 const folder = scratchFolder();
 

@@ -2,9 +2,9 @@
 import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { commandPath, packageRoot } from '../../platform/package-root.ts';
 import { hostEnvironment } from '../../lab/host.ts';
 import { createNetwork, type Host, type Network } from '../../lab/namespace.ts';
+import { commandPath, packageRoot } from '../../platform/package-root.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { eventually, startBird } from './support/bgp.ts';
 import { blocksOf } from './support/markdown.ts';

@@ -6,8 +6,8 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { commandPath } from '../../platform/package-root.ts';
 import { type Lab, startLab } from '../../lab/lab.ts';
+import { commandPath } from '../../platform/package-root.ts';
 import { tsharkFaults, tsharkFields } from '../../testing/tshark.ts';
 import { folder, until, url, writeConfig } from './lab-support.ts';
 

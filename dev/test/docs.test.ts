@@ -3,12 +3,12 @@ import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import Ajv from 'ajv';
 import { describe, expect, test } from 'vitest';
-import { loadConfig } from '../../plugins/load.ts';
 import { configTemplate } from '../../cli/templates.ts';
 import { packageRoot } from '../../platform/package-root.ts';
 import { catalogue } from '../../plugins/built-in.ts';
-import { schema } from '../scripts/schema.ts';
+import { loadConfig } from '../../plugins/load.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
+import { schema } from '../scripts/schema.ts';
 import { blocksOf, pages } from './support/markdown.ts';
 
 const scratch = scratchFolder();

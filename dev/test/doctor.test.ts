@@ -1,9 +1,9 @@
 // Plants faults on the lab's hosts, and mends them with the commands that the doctor prints.
 import { once } from 'node:events';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { commandPath } from '../../platform/package-root.ts';
 import type { Host } from '../../lab/host.ts';
 import { type Lab, startLab } from '../../lab/lab.ts';
+import { commandPath } from '../../platform/package-root.ts';
 import { writeConfig } from './lab-support.ts';
 
 const VIP = '203.0.113.10';

@@ -1,8 +1,8 @@
 import type { ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
-import { commandPath } from '../../platform/package-root.ts';
 import { createNetwork, exitStatus, type Host, type Network } from '../../lab/namespace.ts';
+import { commandPath } from '../../platform/package-root.ts';
 import { gre, gue, ipip, udp } from '../../testing/packets.ts';
 import { type Remote, remote, UNPRIVILEGED } from './support/linux-remote.ts';
 

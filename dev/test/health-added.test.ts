@@ -1,8 +1,8 @@
 // Backends and check types that plugins add.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, test } from 'vitest';
-import { definePlugin, parseAddress, z } from '../../runtime/api.ts';
 import { checkTypes, defineCheckType } from '../../plugins/catalogue.ts';
+import { definePlugin, parseAddress, z } from '../../runtime/api.ts';
 import { A, B, C, startBackends, startBalancer, until, WWW } from './health-support.ts';
 
 /** Makes new members, in a new array, for each generation. */

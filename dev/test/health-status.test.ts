@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { defineKey, definePlugin, parseAddress, z } from '../../runtime/api.ts';
 import { checkTypes, defineCheckType } from '../../plugins/catalogue.ts';
+import { defineKey, definePlugin, parseAddress, z } from '../../runtime/api.ts';
 import { udp } from '../../testing/packets.ts';
 import { A, B, C, startBackends, startBalancer, until, VIP, WWW } from './health-support.ts';
 

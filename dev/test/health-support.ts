@@ -3,14 +3,14 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { createServer, type Server } from 'node:net';
 import { onTestFinished, vi } from 'vitest';
-import { resolveConfig } from '../../runtime/config/resolve.ts';
-import { prepare } from '../../runtime/control/prepare.ts';
-import { definePlugin } from '../../runtime/api.ts';
 import { logTo } from '../../platform/log.ts';
-import { Simulation } from '../../runtime/offline/simulation.ts';
 import { catalogue } from '../../plugins/built-in.ts';
 import { healthStatus } from '../../plugins/catalogue.ts';
 import { tableBuilds } from '../../plugins/maglev/index.ts';
+import { definePlugin } from '../../runtime/api.ts';
+import { resolveConfig } from '../../runtime/config/resolve.ts';
+import { prepare } from '../../runtime/control/prepare.ts';
+import { Simulation } from '../../runtime/offline/simulation.ts';
 import { decode } from '../../testing/decode.ts';
 
 export const [A, B, C] = ['127.0.9.1', '127.0.9.2', '127.0.9.3'];

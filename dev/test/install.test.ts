@@ -78,7 +78,9 @@ test('the tarball holds the types, the schema and every C source, and no tests',
 test('every relative link in the packed docs leads to something in the package', async () => {
   const files = await shell('tar -xvzf "$1" --exclude=node_modules', scratch, { args: [tarball] });
   const packedPages = files.match(/(?<=^package\/).*\.md$/gm);
-  expect(packedPages).toEqual(expect.arrayContaining(['README.md', 'docs/deployment.md', 'platform/linux/README.md']));
+  expect(packedPages).toEqual(
+    expect.arrayContaining(['README.md', 'docs/deployment.md', 'platform/linux/README.md']),
+  );
   const broken = packedPages.flatMap((page) =>
     brokenLinksOf(join(scratch, 'package'), page).map((link) => ({ page, ...link })),
   );

@@ -4,13 +4,13 @@ import { readFileSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs'
 import { gzipSync } from 'node:zlib';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { limits } from '../../core/config/limits.ts';
+import { logTo } from '../../platform/log.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { readNamedFile } from '../../runtime/config/named-file.ts';
 import { resolveConfig, resolveInSlices } from '../../runtime/config/resolve.ts';
 import { parseAside } from '../../runtime/config/text.ts';
 import { prepare } from '../../runtime/control/prepare.ts';
-import { logTo } from '../../platform/log.ts';
 import { Simulation } from '../../runtime/offline/simulation.ts';
-import { catalogue } from '../../plugins/built-in.ts';
 import { scratch } from './support/command.ts';
 import { A, backendFor, configWith, range, segment, startRig, V } from './support/scenario.ts';
 

@@ -3,10 +3,10 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
-import { parseConfigText } from '../../runtime/config/text.ts';
-import { packageRoot } from '../../platform/package-root.ts';
 import { exposeAdmin } from '../../lab/dashboard.ts';
 import { startLab } from '../../lab/lab.ts';
+import { packageRoot } from '../../platform/package-root.ts';
+import { parseConfigText } from '../../runtime/config/text.ts';
 import { openConnection, writeConfig } from './lab-support.ts';
 import { scratch } from './support/command.ts';
 

@@ -1,6 +1,7 @@
 // What the offload tests share: a config, the status, and many flows sent through a real switch.
-import { addressFromBytes } from '../../platform/address.ts';
+
 import type { Lab } from '../../lab/lab.ts';
+import { addressFromBytes } from '../../platform/address.ts';
 import type { Status } from '../../plugins/admin/status-schema.ts';
 import type { Remote } from './support/linux-remote.ts';
 

@@ -1,10 +1,10 @@
 // Two balancers and two real switches. The tests follow on from each other.
 import { createCipheriv } from 'node:crypto';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { addressFromBytes } from '../../platform/address.ts';
-import { commandPath } from '../../platform/package-root.ts';
 import { type Crowd, openCrowd } from '../../lab/crowd.ts';
 import { type Lab, startLab } from '../../lab/lab.ts';
+import { addressFromBytes } from '../../platform/address.ts';
+import { commandPath } from '../../platform/package-root.ts';
 import { optionsSchema } from '../../plugins/offload/options.ts';
 import { connectOvs } from '../../plugins/offload/ovs/driver.ts';
 import { sctp, tcp, udp } from '../../testing/packets.ts';

@@ -2,13 +2,13 @@
 import { mkdtempSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
+import { createNetwork } from '../../lab/namespace.ts';
+import { system } from '../../platform/linux/system.ts';
+import { scratchFolder } from '../../testing/scratch.ts';
 import { offer } from '../bench/stress/generator.ts';
 import { LOADS, Siege } from '../bench/stress/siege.ts';
 import { DRIVERS, Stand } from '../bench/stress/stand.ts';
 import { ROUTER, watched } from '../bench/stress/traffic.ts';
-import { createNetwork } from '../../lab/namespace.ts';
-import { system } from '../../platform/linux/system.ts';
-import { scratchFolder } from '../../testing/scratch.ts';
 
 const scratch = scratchFolder();
 /** A flood lasts longer than BFD's 600 ms, and the brake lets at most about half of it through. */

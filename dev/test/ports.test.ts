@@ -1,7 +1,7 @@
 // What a real host's link brings: offloads, jumbo frames, tags, a lost carrier, and a port that DPDK owns.
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
-import { commandPath } from '../../platform/package-root.ts';
 import { type Lab, startLab } from '../../lab/lab.ts';
+import { commandPath } from '../../platform/package-root.ts';
 import { gre, ip, udp } from '../../testing/index.ts';
 import { captureSent, openConnection, until, url, writeConfig } from './lab-support.ts';
 import { scratch, startRun } from './support/command.ts';

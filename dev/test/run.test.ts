@@ -1,9 +1,9 @@
 // `maglev run` on DPDK's virtual devices, which need no network.
 import { readdirSync, readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { commandPath } from '../../platform/package-root.ts';
 import { createNetwork } from '../../lab/namespace.ts';
 import { system } from '../../platform/linux/system.ts';
+import { commandPath } from '../../platform/package-root.ts';
 import { decode, tcp, udp } from '../../testing/index.ts';
 import { recordsIn, scratch, startRun } from './support/command.ts';
 import { UNPRIVILEGED } from './support/linux-remote.ts';

@@ -2,13 +2,13 @@
 import { appendFileSync, writeFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { resolveSource } from '../../plugins/load.ts';
-import { prepare } from '../../runtime/control/prepare.ts';
 import { logTo } from '../../platform/log.ts';
 import { readToken } from '../../plugins/admin/options.ts';
 import { catalogue } from '../../plugins/built-in.ts';
 import { checkTypes } from '../../plugins/catalogue.ts';
+import { resolveSource } from '../../plugins/load.ts';
 import { readKey } from '../../plugins/tracer/options.ts';
+import { prepare } from '../../runtime/control/prepare.ts';
 import { scratch, startRun } from './support/command.ts';
 import { adminUrl, call, offlineMachine } from './support/http.ts';
 import { A, B, backendsOf, CLIENT, configWith, range, segment, startRig, V } from './support/scenario.ts';

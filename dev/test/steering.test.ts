@@ -1,7 +1,7 @@
 // Steering through real DPDK rings, with more packet threads than a small machine has cores.
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 import { type Lab, startLab } from '../../lab/lab.ts';
+import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 import { captureSent, until, writeConfig } from './lab-support.ts';
 
 const VIP = '203.0.113.53';

@@ -4,12 +4,12 @@ import { once } from 'node:events';
 import { chmodSync, copyFileSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { commandPath, packageRoot } from '../../platform/package-root.ts';
-import { compileDpdkAddon } from '../../platform/dpdk/addon.ts';
 import { mayLoadXdp } from '../../cli/hosts/machine-checks.ts';
 import { startLab } from '../../lab/lab.ts';
 import { commandPid, exitStatus } from '../../lab/namespace.ts';
+import { compileDpdkAddon } from '../../platform/dpdk/addon.ts';
 import { compileSystemAddon } from '../../platform/linux/system.ts';
+import { commandPath, packageRoot } from '../../platform/package-root.ts';
 import { folder, until, url } from './lab-support.ts';
 
 const [plain, sharded] = ['maglev.service', 'maglev@.service'].map((name) =>

@@ -1,5 +1,5 @@
-import type { Exchange, PacketPool } from './exchange.ts';
 import { compileNative, loadAddon } from '../linux/compile.ts';
+import type { Exchange, PacketPool } from './exchange.ts';
 
 /** platform/dpdk/port.h has the same numbers. */
 export enum Driver {

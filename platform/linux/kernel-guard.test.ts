@@ -1,6 +1,6 @@
 import { afterEach, beforeEach, expect, test } from 'vitest';
-import { createNetwork, type Host, type Network } from '../../lab/namespace.ts';
 import { type Remote, remote, UNPRIVILEGED } from '../../dev/test/support/linux-remote.ts';
+import { createNetwork, type Host, type Network } from '../../lab/namespace.ts';
 
 const VIPS = ['203.0.113.10', '2001:db8:f::10'];
 

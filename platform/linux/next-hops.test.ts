@@ -1,6 +1,6 @@
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
-import { createNetwork, type Host, type Network } from '../../lab/namespace.ts';
 import { type Remote, remote, UNPRIVILEGED } from '../../dev/test/support/linux-remote.ts';
+import { createNetwork, type Host, type Network } from '../../lab/namespace.ts';
 
 const MAC = { a: '02:00:00:00:00:0a', b: '02:00:00:00:00:0b', other: '02:00:00:00:00:ff' };
 

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
-import { type Address, type Prefix, prefixContains, prefixOf } from '../address.ts';
 import type { Obstacle, Way } from '../../core/control/link.ts';
+import { type Address, type Prefix, prefixContains, prefixOf } from '../address.ts';
 import { messageOf } from '../errors.ts';
 import type { Log } from '../log.ts';
 import { Detours } from './detours.ts';

@@ -42,7 +42,12 @@ export interface SystemCalls {
 }
 
 export function compileSystemAddon(): string {
-  return compileNative({ name: 'system', folder: 'platform/linux', sources: ['system.c', 'watch.c'], kind: 'addon' });
+  return compileNative({
+    name: 'system',
+    folder: 'platform/linux',
+    sources: ['system.c', 'watch.c'],
+    kind: 'addon',
+  });
 }
 
 let loaded: SystemCalls | undefined;

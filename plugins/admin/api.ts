@@ -1,12 +1,5 @@
 // The admin plugin's own routes.
-import {
-  type ConfigOutcome,
-  type Controller,
-  configLoader,
-  MAX_CONFIG_BYTES,
-  schemas,
-  z,
-} from '../../runtime/api.ts';
+import { type ConfigOutcome, type Controller, configLoader, MAX_CONFIG_BYTES, schemas, z } from 'maglev-lb';
 import { etcdStatus } from '../etcd/index.ts';
 import type { Condition } from './condition.ts';
 import { Drains } from './drains.ts';

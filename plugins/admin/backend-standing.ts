@@ -1,5 +1,5 @@
 // Whether a backend takes new flows, and if not, why.
-import type { Backend, Controller, Plan, PlannedPool, PlannedVip } from '../../runtime/api.ts';
+import type { Backend, Controller, Plan, PlannedPool, PlannedVip } from 'maglev-lb';
 import { type BackendHealth, healthStatus } from '../health/index.ts';
 import { weightIn, whyUnreachable } from '../telemetry/index.ts';
 import type { Drains } from './drains.ts';

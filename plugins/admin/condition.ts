@@ -1,5 +1,5 @@
 // Whether the balancer should get traffic, and if not, why. /healthz and the status both give this answer.
-import { type Controller, z } from '../../runtime/api.ts';
+import { type Controller, z } from 'maglev-lb';
 import { content } from './openapi.ts';
 import type { Exchange } from './request.ts';
 import type { AdminRoute } from './routes.ts';

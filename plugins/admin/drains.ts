@@ -1,13 +1,6 @@
 // Backends that an operator has drained. They stay so across reloads, until restored or a restart.
 import { setTimeout } from 'node:timers/promises';
-import {
-  type Backend,
-  type Controller,
-  type Member,
-  messageOf,
-  type Plan,
-  parseAddress,
-} from '../../runtime/api.ts';
+import { type Backend, type Controller, type Member, messageOf, type Plan, parseAddress } from 'maglev-lb';
 import { badRequest } from './request.ts';
 import { HttpError } from './routes.ts';
 

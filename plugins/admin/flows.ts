@@ -1,6 +1,6 @@
 // Lists tracked flows, a page at a time.
 import { setImmediate } from 'node:timers/promises';
-import { type Controller, IpProtocol, schemas, z } from '../../runtime/api.ts';
+import { type Controller, IpProtocol, schemas, z } from 'maglev-lb';
 import { flowTables, type TrackedFlow } from '../conntrack/index.ts';
 import { HttpError } from './routes.ts';
 

@@ -1,4 +1,4 @@
-import { definePlugin } from '../../runtime/api.ts';
+import { definePlugin } from 'maglev-lb';
 import { apiRoutes } from './api.ts';
 import { healthzRoute, watchCondition } from './condition.ts';
 import { dashboardRoutes } from './dashboard.ts';

@@ -1,7 +1,7 @@
 // The route that Prometheus scrapes.
 import type { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import { type Controller, z } from '../../runtime/api.ts';
+import { type Controller, z } from 'maglev-lb';
 import { prometheusSource } from '../telemetry/index.ts';
 import { content } from './openapi.ts';
 import { type AdminRoute, ready } from './routes.ts';

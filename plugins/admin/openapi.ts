@@ -1,5 +1,5 @@
 // The API's description, put together from its routes.
-import { z } from '../../runtime/api.ts';
+import { z } from 'maglev-lb';
 import { type Entry, parameterNames, templateOf } from './route-table.ts';
 
 type Schema = Readonly<Record<string, unknown>>;

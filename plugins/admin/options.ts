@@ -7,7 +7,7 @@ import {
   schemas,
   UserError,
   z,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 
 export const DEFAULT_LISTEN = '127.0.0.1:9464';
 export const TOKEN_VARIABLE = 'MAGLEV_ADMIN_TOKEN';

@@ -1,7 +1,7 @@
 // One request, as a route's handler sees it.
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Writable } from 'node:stream';
-import { formatPath, type KeyPath, MAX_CONFIG_BYTES, type Problem, type z } from '../../runtime/api.ts';
+import { formatPath, type KeyPath, MAX_CONFIG_BYTES, type Problem, type z } from 'maglev-lb';
 import type { Access } from './guard.ts';
 import { type AdminRequest, HttpError, type ShownProblem } from './routes.ts';
 

@@ -1,6 +1,6 @@
 // Finds the route for a request's path, in which a segment such as `:id` stands for any one segment.
 import { AsyncResource } from 'node:async_hooks';
-import { type Log, UserError } from '../../runtime/api.ts';
+import { type Log, UserError } from 'maglev-lb';
 import { type AdminRoute, HttpError } from './routes.ts';
 
 const PARAMETER = /^(?::([A-Za-z_]\w*)|\{([A-Za-z_]\w*)\})$/;

@@ -1,6 +1,6 @@
 // What a plugin needs to add a route to the admin server.
 import type { Writable } from 'node:stream';
-import { defineKey, type Key, type z } from '../../runtime/api.ts';
+import { defineKey, type Key, type z } from 'maglev-lb';
 
 export interface AdminRequest {
   /** The request carried the token. The read-only token does not count. */

@@ -9,7 +9,7 @@ import {
   parsePrefix,
   prefixContains,
   type Vip,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { alike } from '../telemetry/index.ts';
 import type { Judge } from './backend-standing.ts';
 import { labelsOf } from './backend-words.ts';

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import type { IncomingMessage, Server, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { type Log, messageOf, readNamedFile, UserError } from '../../runtime/api.ts';
+import { type Log, messageOf, readNamedFile, UserError } from 'maglev-lb';
 import { Connections } from './connections.ts';
 import { admit, type Rules } from './guard.ts';
 import {

@@ -1,5 +1,5 @@
 // The shapes of the API's answers. The types and the OpenAPI description both come from here.
-import { z } from '../../runtime/api.ts';
+import { z } from 'maglev-lb';
 import { offloadStatusSchema } from '../offload/index.ts';
 
 const time = z.number().describe('Milliseconds since 1970');

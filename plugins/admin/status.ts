@@ -10,7 +10,7 @@ import {
   portStatus,
   totalsOf,
   version,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { bgpStatus } from '../bgp/index.ts';
 import { etcdStatus } from '../etcd/index.ts';
 import { offloadStatus } from '../offload/index.ts';

@@ -1,4 +1,4 @@
-import type { Address, Prefix } from '../../runtime/api.ts';
+import type { Address, Prefix } from 'maglev-lb';
 import type { Family } from './message.ts';
 import { encodeAnnouncements, encodeEndOfRib, encodeWithdrawals } from './update.ts';
 

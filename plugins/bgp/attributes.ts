@@ -1,5 +1,5 @@
 // The path attributes of the routes that we originate.
-import type { Address } from '../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 import { twoByteAsn, uint16, uint32 } from './message.ts';
 
 export const Attribute = {

@@ -1,5 +1,5 @@
 // What can be wrong between the options, or between them and the VIPs.
-import type { Config, KeyPath, Report } from '../../runtime/api.ts';
+import type { Config, KeyPath, Report } from 'maglev-lb';
 import type { Options } from './options.ts';
 import type { RouteTable } from './routes.ts';
 

@@ -1,7 +1,7 @@
 // The TCP connection under a BGP session.
 import { Socket as Stream } from 'node:net';
 import { getSystemErrorName } from 'node:util';
-import type { Address } from '../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 import { domainOf, SOCK_STREAM, SOL_SOCKET, Socket, socketAddress } from '../../platform/linux/socket.ts';
 import { codeOf } from '../../platform/linux/system.ts';
 import { ipOptions, MAX_TTL, markAsControl } from './ip-options.ts';

@@ -1,6 +1,6 @@
 // What the plugin's unit tests share.
-import type { Log, LogFields } from '../../runtime/api.ts';
-import { parsePrefix } from '../../runtime/api.ts';
+import type { Log, LogFields } from 'maglev-lb';
+import { parsePrefix } from 'maglev-lb';
 import { logTo } from '../../platform/log.ts';
 import type { Routes } from './announced.ts';
 import type { Policy } from './attributes.ts';

@@ -1,4 +1,4 @@
-import { type Config, definePlugin } from '../../runtime/api.ts';
+import { type Config, definePlugin } from 'maglev-lb';
 import { noRoutes } from './announced.ts';
 import { checkPeers, checkRoutes } from './check.ts';
 import { systemClock } from './clock.ts';

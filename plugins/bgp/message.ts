@@ -1,5 +1,5 @@
 // BGP's framing (RFC 4271 sections 4.1 and 6.1), and the numbers that several messages share.
-import type { Address } from '../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 import { Notification, Reason } from './notification.ts';
 
 export type Family = Address['family'];

@@ -1,4 +1,4 @@
-import { type Address, schemas, z } from '../../runtime/api.ts';
+import { type Address, schemas, z } from 'maglev-lb';
 import { MAX_TTL } from './ip-options.ts';
 import type { PeerSettings } from './peer.ts';
 import { routerIdOf } from './router-id.ts';

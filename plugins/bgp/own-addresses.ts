@@ -1,5 +1,5 @@
 // This machine's addresses, followed as they change, and which of them a router should use as our next hop.
-import { type Address, parsePrefix, prefixContains } from '../../runtime/api.ts';
+import { type Address, parsePrefix, prefixContains } from 'maglev-lb';
 import { type LocalAddress, localAddresses } from '../../platform/linux/interfaces.ts';
 import { Subscription } from '../../platform/linux/netlink.ts';
 

@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Log } from '../../runtime/api.ts';
+import type { Log } from 'maglev-lb';
 import type { BfdState } from './bfd/packet.ts';
 import type { BfdChange, BfdSettings } from './bfd/session.ts';
 import type { BfdThread } from './bfd/thread.ts';

@@ -1,6 +1,6 @@
 // Keeps a session with one router: connects, retries, and follows changes of its settings.
 import { isDeepStrictEqual } from 'node:util';
-import type { Address, Log, LogFields } from '../../runtime/api.ts';
+import type { Address, Log, LogFields } from 'maglev-lb';
 import { noRoutes, type Routes } from './announced.ts';
 import type { Policy } from './attributes.ts';
 import type { BfdSettings } from './bfd/session.ts';

@@ -1,6 +1,6 @@
 // The BGP identifier. RFC 6286 allows any but 0, yet some routers still want one that could be a host's address.
 import { createHash } from 'node:crypto';
-import type { Address } from '../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 
 const LOOPBACK = 127;
 const FIRST_MULTICAST = 224;

@@ -1,5 +1,5 @@
 // Which routes stand for each VIP, and which of them to announce.
-import { type Address, addressFromBytes, type PlannedVip, type Prefix, type Vip } from '../../runtime/api.ts';
+import { type Address, addressFromBytes, type PlannedVip, type Prefix, type Vip } from 'maglev-lb';
 import type { Routes } from './announced.ts';
 
 export interface RouteOptions {

@@ -1,5 +1,5 @@
 // One BGP session, from an open TCP connection to its end (RFC 4271 section 8). It touches no socket.
-import type { Address } from '../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 import { Announced, type Routes } from './announced.ts';
 import { type Audience, encodeAttributes, type Policy } from './attributes.ts';
 import { type Clock, jitter, Timer } from './clock.ts';

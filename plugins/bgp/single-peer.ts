@@ -1,5 +1,5 @@
 // A session of its own, for a plugin that has host routes for one router.
-import { type Address, type Log, parsePrefix } from '../../runtime/api.ts';
+import { type Address, type Log, parsePrefix } from 'maglev-lb';
 import { type Options, peerSettings } from './options.ts';
 import { Speaker } from './speaker.ts';
 import type { BgpPeerStatus } from './status.ts';

@@ -1,4 +1,4 @@
-import { defineKey, type Key } from '../../runtime/api.ts';
+import { defineKey, type Key } from 'maglev-lb';
 import type { BfdState } from './bfd/packet.ts';
 import type { Family } from './message.ts';
 import type { SessionState } from './session.ts';

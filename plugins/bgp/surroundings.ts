@@ -1,4 +1,4 @@
-import type { Log } from '../../runtime/api.ts';
+import type { Log } from 'maglev-lb';
 import { BfdThread } from './bfd/thread.ts';
 import { systemClock } from './clock.ts';
 import { connect } from './connection.ts';

@@ -1,5 +1,5 @@
 // The UPDATE messages that we send (RFC 4271 section 4.3; RFC 4760 for IPv6).
-import type { Address, Prefix } from '../../runtime/api.ts';
+import type { Address, Prefix } from 'maglev-lb';
 import { Attribute, encodeAttribute, Flag } from './attributes.ts';
 import {
   AFI,

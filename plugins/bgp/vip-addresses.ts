@@ -1,4 +1,4 @@
-import type { Vip } from '../../runtime/api.ts';
+import type { Vip } from 'maglev-lb';
 import type { Family } from './message.ts';
 
 /** What sessions need to know of a config's VIPs, whether or not those can serve yet. */

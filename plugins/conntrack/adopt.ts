@@ -1,6 +1,6 @@
 // Restored flows on a packet thread. Nobody knows which thread a flow will come to, so they wait in one
 // table that all threads consult on a miss. The tracker then records the backend as it would any choice.
-import { defineKey, Flag, type Generation, NONE, type Pipeline, Stage, Standing } from '../../runtime/api.ts';
+import { defineKey, Flag, type Generation, NONE, type Pipeline, Stage, Standing } from 'maglev-lb';
 import { controlFlagsIn } from './control-flags.ts';
 import { expired, hasExpired, isSyn, State, stateOf } from './flow-state.ts';
 import { Entry, FlowTable, MISSING, PROTOCOL_MASK, type TableMemory } from './flow-table.ts';

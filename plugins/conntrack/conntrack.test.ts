@@ -1,5 +1,4 @@
 import { describe, expect, test } from 'vitest';
-import { definePlugin, Flag, NONE, parseAddress } from '../../runtime/api.ts';
 import {
   A,
   B,
@@ -17,6 +16,7 @@ import {
   V,
   V6,
 } from '../../dev/test/support/scenario.ts';
+import { definePlugin, Flag, NONE, parseAddress } from '../../runtime/api.ts';
 import { sctp, tcp, udp } from '../../testing/index.ts';
 import { conntrack } from './index.ts';
 

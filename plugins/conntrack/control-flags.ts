@@ -1,5 +1,5 @@
 // What a packet says of its connection's start and end, as TCP's flags. SCTP says the same with chunks.
-import { type Batch, Flag, HeaderBytes, IpProtocol, TcpFlag } from '../../runtime/api.ts';
+import { type Batch, Flag, HeaderBytes, IpProtocol, TcpFlag } from 'maglev-lb';
 
 /** Types, from RFC 9260 section 3.2. */
 enum Chunk {

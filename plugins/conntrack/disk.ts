@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { open, readFile, realpath, rename, rm, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { UserError } from '../../runtime/api.ts';
+import { UserError } from 'maglev-lb';
 
 /** Undefined if there is nothing at the path. A pipe or a device is never read, and never replaced. */
 async function sizeOf(path: string): Promise<number | undefined> {

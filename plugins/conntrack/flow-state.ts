@@ -1,5 +1,5 @@
 // A flow's state and expiry. With direct return, only the client's packets are seen.
-import { IpProtocol, TcpFlag } from '../../runtime/api.ts';
+import { IpProtocol, TcpFlag } from 'maglev-lb';
 
 export enum State {
   /** A SYN or an SCTP INIT, and nothing since. */

@@ -1,5 +1,5 @@
 import { randomFillSync } from 'node:crypto';
-import { definePlugin, locateFiles, schemas, z } from '../../runtime/api.ts';
+import { definePlugin, locateFiles, schemas, z } from 'maglev-lb';
 import { adoptRestoredFlows } from './adopt.ts';
 import { LONGEST_TIMEOUT } from './flow-state.ts';
 import { allocateTable } from './flow-table.ts';

@@ -1,5 +1,4 @@
 import { expect, test } from 'vitest';
-import { definePlugin, parseAddress } from '../../runtime/api.ts';
 import {
   A,
   B,
@@ -13,6 +12,7 @@ import {
   V,
   V6,
 } from '../../dev/test/support/scenario.ts';
+import { definePlugin, parseAddress } from '../../runtime/api.ts';
 import { conntrack, flowTables } from './index.ts';
 
 async function start() {

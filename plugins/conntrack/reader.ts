@@ -1,5 +1,5 @@
 // The controller's view of the packet threads' tables.
-import { type Address, addressFromBytes, addressWords, defineKey } from '../../runtime/api.ts';
+import { type Address, addressFromBytes, addressWords, defineKey } from 'maglev-lb';
 import { hasExpired, secondsLeft, stateOf } from './flow-state.ts';
 import { ENTRIES, Entry, entryWordsOf, FlowTable, PROTOCOL_MASK } from './flow-table.ts';
 import { OUTSIDER, type ThreadTables } from './tracker.ts';

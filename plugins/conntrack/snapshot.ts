@@ -1,5 +1,5 @@
 // Turns tables into saved flows, and saved flows into a table.
-import type { Address } from '../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 import { hasExpired, rebased, secondsLeft } from './flow-state.ts';
 import {
   allocateTable,

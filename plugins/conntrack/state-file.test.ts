@@ -13,11 +13,6 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
-import { resolveConfig } from '../../runtime/config/resolve.ts';
-import { prepare } from '../../runtime/control/prepare.ts';
-import { definePlugin, Flag, TcpFlag, UserError } from '../../runtime/api.ts';
-import { logTo } from '../../platform/log.ts';
-import { Simulation } from '../../runtime/offline/simulation.ts';
 import {
   A,
   B,
@@ -33,6 +28,11 @@ import {
   V,
   V6,
 } from '../../dev/test/support/scenario.ts';
+import { logTo } from '../../platform/log.ts';
+import { definePlugin, Flag, TcpFlag, UserError } from '../../runtime/api.ts';
+import { resolveConfig } from '../../runtime/config/resolve.ts';
+import { prepare } from '../../runtime/control/prepare.ts';
+import { Simulation } from '../../runtime/offline/simulation.ts';
 import { sctp } from '../../testing/index.ts';
 import { catalogue } from '../built-in.ts';
 import { conntrack, flowTables } from './index.ts';

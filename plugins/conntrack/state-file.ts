@@ -1,14 +1,7 @@
 // The controller's half of the state file: it loads before the first generation, and saves at stop.
 import { access, constants } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import {
-  type Address,
-  type Build,
-  type Controller,
-  NONE,
-  parseAddress,
-  UserError,
-} from '../../runtime/api.ts';
+import { type Address, type Build, type Controller, NONE, parseAddress, UserError } from 'maglev-lb';
 import { adoptable } from './adopt.ts';
 import { readIfPresent, replaceFile } from './disk.ts';
 import { entryWordsOf } from './flow-table.ts';

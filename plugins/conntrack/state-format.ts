@@ -1,7 +1,7 @@
 // The bytes of a state file. The README gives the format, which later versions must go on reading.
 import { createHash } from 'node:crypto';
 import { endianness } from 'node:os';
-import { type Address, addressFromBytes, UserError } from '../../runtime/api.ts';
+import { type Address, addressFromBytes, UserError } from 'maglev-lb';
 import { LONGEST_TIMEOUT, secondsLeft } from './flow-state.ts';
 import { Entry, entryWordsOf } from './flow-table.ts';
 import { OUTSIDER } from './tracker.ts';

@@ -1,4 +1,4 @@
-import type { Gauge, Pipeline } from '../../runtime/api.ts';
+import type { Gauge, Pipeline } from 'maglev-lb';
 import { hasExpired, LONGEST_TIMEOUT } from './flow-state.ts';
 import type { FlowTable } from './flow-table.ts';
 

@@ -1,5 +1,5 @@
 // The packet thread's half: looks flows up before a backend is chosen, and records the choice after.
-import { Flag, type Generation, IpProtocol, NONE, type Pipeline, Stage, Standing } from '../../runtime/api.ts';
+import { Flag, type Generation, IpProtocol, NONE, type Pipeline, Stage, Standing } from 'maglev-lb';
 import { failedBackends } from '../health/index.ts';
 import { controlFlagsIn } from './control-flags.ts';
 import {

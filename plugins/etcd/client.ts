@@ -1,6 +1,6 @@
 // One key in etcd.
 import { createInterface } from 'node:readline';
-import { UserError } from '../../runtime/api.ts';
+import { UserError } from 'maglev-lb';
 import { Gateway, parse, type Reply } from './gateway.ts';
 import type { EtcdOptions } from './options.ts';
 

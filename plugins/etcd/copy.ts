@@ -3,7 +3,7 @@ import { createHash, randomUUID } from 'node:crypto';
 import { mkdir, open, readFile, rename, rm } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
-import { z } from '../../runtime/api.ts';
+import { z } from 'maglev-lb';
 import type { EtcdOptions } from './options.ts';
 
 const VERSION = 1;

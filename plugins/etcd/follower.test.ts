@@ -2,8 +2,8 @@
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { logTo } from '../../platform/log.ts';
 import { startEtcd, startLink, until } from '../../dev/test/support/etcd.ts';
+import { logTo } from '../../platform/log.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { readCopy } from './copy.ts';
 import { Follower } from './follower.ts';

@@ -1,6 +1,6 @@
 // Keeps the balancer on the key's latest good value.
 import { setTimeout } from 'node:timers/promises';
-import { type ConfigLoader, type Log, messageOf } from '../../runtime/api.ts';
+import { type ConfigLoader, type Log, messageOf } from 'maglev-lb';
 import { type Entry, EtcdClient, type Watched } from './client.ts';
 import { type Copy, readCopy, writeCopy } from './copy.ts';
 import type { EtcdOptions } from './options.ts';

@@ -1,7 +1,7 @@
 // Requests to the JSON gateway of etcd's v3 API: the choice of endpoint, TLS, and signing in.
 import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
-import { messageOf, readNamedFile, UserError } from '../../runtime/api.ts';
+import { messageOf, readNamedFile, UserError } from 'maglev-lb';
 import type { EtcdOptions } from './options.ts';
 
 /** Bytes travel as base64 and 64-bit numbers as text. A field that is 0 or false is left out. */

@@ -1,4 +1,4 @@
-import { type ConfigLoader, configLoader, defineKey, definePlugin, type Key } from '../../runtime/api.ts';
+import { type ConfigLoader, configLoader, defineKey, definePlugin, type Key } from 'maglev-lb';
 import { copyPath } from './copy.ts';
 import { type EtcdStatus, Follower } from './follower.ts';
 import { locateEtcdFiles, optionsSchema } from './options.ts';

@@ -1,4 +1,4 @@
-import { type Config, locateFiles, schemas, z } from '../../runtime/api.ts';
+import { type Config, locateFiles, schemas, z } from 'maglev-lb';
 
 export const DEFAULT_KEY = '/maglev/config';
 

@@ -9,7 +9,7 @@ import {
   IpProtocol,
   Ipv4Field,
   Ipv6Field,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 
 /** Words that describe a fragment. The first `KEY_WORDS` are the same in all fragments of a datagram. */
 export enum Piece {

@@ -1,6 +1,7 @@
 // What the tests of this plugin share.
+
+import type { ConfigInput } from 'maglev-lb';
 import { afterEach } from 'vitest';
-import type { ConfigInput } from '../../runtime/api.ts';
 import { createRig, decode, fragment, type Rig, udp } from '../../testing/index.ts';
 import type { PortOptions } from '../../testing/packets.ts';
 

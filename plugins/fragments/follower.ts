@@ -1,5 +1,5 @@
 // Makes later fragments follow the first: remembers where it went, and holds those that come before it.
-import { type DropReason, Flag, NONE, type Pipeline } from '../../runtime/api.ts';
+import { type DropReason, Flag, NONE, type Pipeline } from 'maglev-lb';
 import { Piece, readPiece, termOf } from './datagram.ts';
 import { Entry, FragmentTable, List } from './fragment-table.ts';
 import { HeldQueues } from './held.ts';

@@ -1,6 +1,6 @@
 // One thread's datagrams: a chained hash table of fixed size, whose entries also stand in lists by age.
 import { randomFillSync } from 'node:crypto';
-import { NONE } from '../../runtime/api.ts';
+import { NONE } from 'maglev-lb';
 import { avalanche, KEY_WORDS } from './datagram.ts';
 
 /** Words of an entry, after its key. An entry is named by the index of its first word. */

@@ -1,5 +1,5 @@
 // The packet thread's half: brings the fragments of a datagram to one balancer, and to one thread there.
-import { defineKey, Flag, NONE, type Pipeline, Stage } from '../../runtime/api.ts';
+import { defineKey, Flag, NONE, type Pipeline, Stage } from 'maglev-lb';
 import { type Matcher, matcherOf, serviceOf } from '../vip-match/index.ts';
 import { Piece, readPiece, tupleHash } from './datagram.ts';
 import { createFollower, type Limits } from './follower.ts';

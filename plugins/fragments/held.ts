@@ -1,4 +1,4 @@
-import { NONE } from '../../runtime/api.ts';
+import { NONE } from 'maglev-lb';
 
 /** Queues of tickets for held packets, which share a fixed number of slots. */
 export class HeldQueues {

@@ -11,7 +11,7 @@ import {
   schemas,
   UserError,
   z,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { localAddresses } from '../../platform/linux/interfaces.ts';
 import { steeringWorkers } from '../steering/index.ts';
 import { tunnelSources } from '../tunnels/index.ts';
@@ -19,7 +19,7 @@ import { gather, settings } from './gather.ts';
 import { PeerWatch } from './peer-watch.ts';
 import { buildPeers, includesAddress, MOST_PEERS } from './peers.ts';
 
-declare module '../../runtime/config/define.ts' {
+declare module 'maglev-lb' {
   interface VipKeys {
     /** Forward fragmented datagrams too. They are dropped by default. */
     fragments?: boolean;

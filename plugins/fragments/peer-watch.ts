@@ -1,13 +1,6 @@
 // The controller's part in checking peers: it runs the rounds, and says which peers a generation uses.
 import { setTimeout as sleep } from 'node:timers/promises';
-import {
-  type Address,
-  type Build,
-  type Config,
-  type Controller,
-  hashBytes,
-  type Vip,
-} from '../../runtime/api.ts';
+import { type Address, type Build, type Config, type Controller, hashBytes, type Vip } from 'maglev-lb';
 import { NOTICE_MILLISECONDS, ROUND_MILLISECONDS } from './liveness.ts';
 import { includesAddress } from './peers.ts';
 import { type Service, servicesOf } from './probe.ts';

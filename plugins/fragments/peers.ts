@@ -1,5 +1,5 @@
 // Which balancer gathers a datagram. Balancers of every version must agree on it: see README.md.
-import { type Address, type Build, hashBytes, NONE } from '../../runtime/api.ts';
+import { type Address, type Build, hashBytes, NONE } from 'maglev-lb';
 import { avalanche } from './datagram.ts';
 
 /** Each is scored for each fragment. */

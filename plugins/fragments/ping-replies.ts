@@ -1,5 +1,5 @@
 // A peer answers a ping to our own address, so the reply is the kernel's, and a raw socket gets a copy.
-import { type Address, IpProtocol } from '../../runtime/api.ts';
+import { type Address, IpProtocol } from 'maglev-lb';
 import { domainOf, SOCK_RAW, Socket } from '../../platform/linux/socket.ts';
 import { WOULD_BLOCK } from '../../platform/linux/system.ts';
 import { ICMP_BYTES, Note } from './probe.ts';

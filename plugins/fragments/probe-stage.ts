@@ -1,5 +1,5 @@
 // The packet thread's part in checking peers: it sends our probes, returns theirs, and notes the answers.
-import { EtherType, Flag, HeaderBytes, IpProtocol, NONE, type Pipeline } from '../../runtime/api.ts';
+import { EtherType, Flag, HeaderBytes, IpProtocol, NONE, type Pipeline } from 'maglev-lb';
 import { Magic, Note } from './probe.ts';
 import { Board, Posted, recordAnswer } from './probe-board.ts';
 

@@ -12,7 +12,7 @@ import {
   Ipv6Field,
   onesSum,
   type Vip,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { scoreOf } from './peers.ts';
 
 /** Offsets of the big-endian words in a probe's data, which end its packet. */

@@ -1,6 +1,6 @@
 // Asks the peers, round by round, whether they work.
 import { randomInt } from 'node:crypto';
-import type { Address } from '../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 import { type Heard, Liveness } from './liveness.ts';
 import { includesAddress } from './peers.ts';
 import { PingReplies } from './ping-replies.ts';

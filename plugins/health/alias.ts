@@ -10,7 +10,7 @@ import {
   Ipv6Field,
   onesSum,
   parseAddress,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 
 /** No network routes these: they are reserved (RFC 1112), and for discarding (RFC 6666). */
 const BASES = { 4: parseAddress('240.77.0.0'), 6: parseAddress('100::77:0') };

@@ -1,6 +1,6 @@
 // What the key `host` of an http or https check means in the request and in the handshake.
 import { isIP, isIPv6 } from 'node:net';
-import type { Address } from '../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 
 export interface Authority {
   /** The Host header. An IPv6 address has brackets there (RFC 9110 section 7.2, RFC 3986 section 3.2.2). */

@@ -1,7 +1,7 @@
 // What a kind of check is, for ours and for other plugins' alike.
 import type { Socket as DatagramSocket } from 'node:dgram';
 import type { Socket } from 'node:net';
-import { type Address, defineKey, type z } from '../../runtime/api.ts';
+import { type Address, defineKey, type z } from 'maglev-lb';
 
 /** Where one run of a check goes. Its sockets are closed when the run passes, fails or times out. */
 export interface CheckTarget {

@@ -11,7 +11,7 @@ import {
   UserError,
   validate,
   z,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import type { CheckType, CheckTypes } from './check-type.ts';
 import { checks, commonShape, type WrittenCheck } from './keys.ts';
 import type { Timing } from './scheduler.ts';

@@ -1,5 +1,5 @@
 // The controller's half: ties the checks to the life of generations.
-import type { Build, Config, Controller, Plan } from '../../runtime/api.ts';
+import type { Build, Config, Controller, Plan } from 'maglev-lb';
 import { checkTypes } from './check-type.ts';
 import { CheckReader } from './checks.ts';
 import { dns } from './dns.ts';

@@ -1,7 +1,7 @@
 // A TUN device that gets whatever a socket with our mark sends. Replies to such a socket may arrive on any
 // interface, which would not be so if it were bound to the device.
 import { closeSync } from 'node:fs';
-import { type Address, parsePrefix } from '../../runtime/api.ts';
+import { type Address, parsePrefix } from 'maglev-lb';
 import { bringUp, readInterface } from '../../platform/linux/interfaces.ts';
 import { addRoute, RTN_UNICAST } from '../../platform/linux/routes.ts';
 import { addRule, deleteRule, type Rule } from '../../platform/linux/rules.ts';

@@ -1,6 +1,6 @@
 // The dns check: one question over UDP (RFC 1035, section 4.1).
 import { randomInt } from 'node:crypto';
-import { schemas, z } from '../../runtime/api.ts';
+import { schemas, z } from 'maglev-lb';
 import { defineCheckType } from './check-type.ts';
 import { ask } from './udp.ts';
 

@@ -1,5 +1,5 @@
 // Tells the packet threads which backends have failed, for flows that a plugin placed outside their VIP.
-import { type Build, defineKey } from '../../runtime/api.ts';
+import { type Build, defineKey } from 'maglev-lb';
 import { Verdict } from './judgement.ts';
 import type { Decisions } from './planner.ts';
 

@@ -1,6 +1,6 @@
 // A VIP's name is only a label. Its flows and its route belong to its address and ports, so after a reload
 // a VIP carries on from the VIPs that had its traffic, whatever they were called.
-import { type Prefix, prefixContains, type Vip } from '../../runtime/api.ts';
+import { type Prefix, prefixContains, type Vip } from 'maglev-lb';
 
 function placeOf({ match }: Vip): string {
   if (match.kind === 'prefix') return match.prefix.text;

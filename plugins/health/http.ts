@@ -9,7 +9,7 @@ import {
   type PeerCertificate,
   type SecureContext,
 } from 'node:tls';
-import { schemas, z } from '../../runtime/api.ts';
+import { schemas, z } from 'maglev-lb';
 import { type Authority, authorityAt, authorityOf } from './authority.ts';
 import { type CheckTarget, defineCheckType } from './check-type.ts';
 import { readReply } from './http-reply.ts';

@@ -1,4 +1,4 @@
-import { definePlugin, schemas, z } from '../../runtime/api.ts';
+import { definePlugin, schemas, z } from 'maglev-lb';
 import { control } from './control.ts';
 import { checks, failOpen } from './keys.ts';
 import { sendPosted } from './outbox.ts';

@@ -1,4 +1,4 @@
-import type { Member } from '../../runtime/api.ts';
+import type { Member } from 'maglev-lb';
 
 export enum Verdict {
   unproven = 0,

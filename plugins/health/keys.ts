@@ -1,5 +1,5 @@
 // The keys that the plugin adds to a config.
-import { configKey, schemas, z } from '../../runtime/api.ts';
+import { configKey, schemas, z } from 'maglev-lb';
 import type { dns } from './dns.ts';
 import type { http, https } from './http.ts';
 import type { udp } from './udp.ts';
@@ -39,7 +39,7 @@ export type CheckInput = Omit<z.input<z.ZodObject<typeof commonShape>>, 'type'> 
     | { type: string & {}; [option: string]: unknown }
   );
 
-declare module '../../runtime/config/define.ts' {
+declare module 'maglev-lb' {
   interface PoolKeys {
     /** Health checks for the backends of this pool and of the pools inside it. */
     checks?: readonly CheckInput[];

@@ -1,5 +1,5 @@
 // A ring in shared memory that takes the packets of checks from the controller to the first packet thread.
-import { defineKey, EtherType, Flag, HeaderBytes, NONE, type Pipeline, Stage } from '../../runtime/api.ts';
+import { defineKey, EtherType, Flag, HeaderBytes, NONE, type Pipeline, Stage } from 'maglev-lb';
 
 /** The counts of packets are a cache line apart. */
 enum Ring {

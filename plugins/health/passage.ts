@@ -1,7 +1,14 @@
 // The way through the tunnel for one run of a check.
 import { getSystemErrorName } from 'node:util';
-import { type Address, IpProtocol, messageOf } from '../../runtime/api.ts';
-import { domainOf, SOCK_DGRAM, SOCK_STREAM, SOL_SOCKET, Socket, socketAddress } from '../../platform/linux/socket.ts';
+import { type Address, IpProtocol, messageOf } from 'maglev-lb';
+import {
+  domainOf,
+  SOCK_DGRAM,
+  SOCK_STREAM,
+  SOL_SOCKET,
+  Socket,
+  socketAddress,
+} from '../../platform/linux/socket.ts';
 import { setDestination } from './alias.ts';
 import type { Detour } from './detour.ts';
 import type { HeldVips, Holding, Receiver } from './held-vips.ts';

@@ -1,5 +1,5 @@
 // Decides, for each generation, which backends serve each VIP and pool.
-import type { Address, Config, Member, Plan, PlannedPool, PlannedVip } from '../../runtime/api.ts';
+import type { Address, Config, Member, Plan, PlannedPool, PlannedVip } from 'maglev-lb';
 import { findForebears } from './forebears.ts';
 import { type History, historyOf, Judgement, Verdict } from './judgement.ts';
 import { failOpen } from './keys.ts';

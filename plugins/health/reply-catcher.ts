@@ -1,14 +1,14 @@
 // Takes backends' replies off the wire before the kernel refuses them for their source, and hands them
 // back over loopback, where no source is checked.
+import { type Address, addressWords, EtherType, HeaderBytes, Ipv4Field, Ipv6Field } from 'maglev-lb';
 import {
-  type Address,
-  addressWords,
-  EtherType,
-  HeaderBytes,
-  Ipv4Field,
-  Ipv6Field,
-} from '../../runtime/api.ts';
-import { controlOffset, domainOf, SOCK_DGRAM, SOCK_RAW, Socket, socketAddress } from '../../platform/linux/socket.ts';
+  controlOffset,
+  domainOf,
+  SOCK_DGRAM,
+  SOCK_RAW,
+  Socket,
+  socketAddress,
+} from '../../platform/linux/socket.ts';
 import { WOULD_BLOCK } from '../../platform/linux/system.ts';
 import { Reply } from './alias.ts';
 

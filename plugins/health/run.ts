@@ -2,7 +2,7 @@
 import { createSocket, type Socket as DatagramSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { connect, Socket } from 'node:net';
-import type { Address } from '../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 import type { CheckTarget } from './check-type.ts';
 import type { Passage } from './passage.ts';
 import type { Target } from './targets.ts';

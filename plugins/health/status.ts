@@ -1,5 +1,5 @@
 // Tells of the checks' results: in the log, and as a service for other plugins.
-import { defineKey, type Log } from '../../runtime/api.ts';
+import { defineKey, type Log } from 'maglev-lb';
 import { Verdict } from './judgement.ts';
 import type { Decisions, VipState } from './planner.ts';
 import type { Outcome } from './run.ts';

@@ -1,5 +1,5 @@
 // Works out which checks run on which addresses.
-import type { Address, Config, Member, Report, Vip } from '../../runtime/api.ts';
+import type { Address, Config, Member, Report, Vip } from 'maglev-lb';
 import type { Check, PoolChecks } from './checks.ts';
 
 const MOST_TARGETS = 200_000;

@@ -1,4 +1,4 @@
-import { z } from '../../runtime/api.ts';
+import { z } from 'maglev-lb';
 import { defineCheckType } from './check-type.ts';
 
 export const tcp = defineCheckType({

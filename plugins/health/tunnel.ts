@@ -1,15 +1,7 @@
 // Checks through the tunnel. A check has an ordinary kernel socket from this host's address to the VIP's.
 // Its packets take the detour to us, its source port says which backend they are for, and the pipeline
 // wraps them. The backend answers directly, as it would a client.
-import {
-  type Address,
-  type Build,
-  HeaderBytes,
-  Ipv4Field,
-  Ipv6Field,
-  messageOf,
-  UserError,
-} from '../../runtime/api.ts';
+import { type Address, type Build, HeaderBytes, Ipv4Field, Ipv6Field, messageOf, UserError } from 'maglev-lb';
 import { localAddresses } from '../../platform/linux/interfaces.ts';
 import { Detour } from './detour.ts';
 import { HeldVips } from './held-vips.ts';

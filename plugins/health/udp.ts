@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { z } from '../../runtime/api.ts';
+import { z } from 'maglev-lb';
 import { type CheckTarget, defineCheckType } from './check-type.ts';
 
 /** It fits any IPv6 path in one packet. */

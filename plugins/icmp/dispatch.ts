@@ -1,5 +1,5 @@
 // Sorts the ICMP messages that come to a VIP's address.
-import { Flag, NONE, type Pipeline, Stage } from '../../runtime/api.ts';
+import { Flag, NONE, type Pipeline, Stage } from 'maglev-lb';
 import { Icmp4Type, Icmp6Type, IcmpField, icmpProtocol, isErrorType, type NextId } from './message.ts';
 import { createEcho } from './ping.ts';
 import { createRelay } from './relay.ts';

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { definePlugin, NONE, parseAddress, Stage } from '../../runtime/api.ts';
 import { A, CLIENT, CLIENT6, configWith, range, startRig, V, V6 } from '../../dev/test/support/scenario.ts';
+import { definePlugin, NONE, parseAddress, Stage } from '../../runtime/api.ts';
 import { decode, fragment, icmp as icmpFrame, tcp } from '../../testing/index.ts';
 import { checksum } from '../../testing/packets-ip.ts';
 import { icmp } from './index.ts';

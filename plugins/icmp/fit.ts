@@ -1,5 +1,5 @@
 // Deals with packets that would pass the MTU once in their tunnel.
-import { Flag, NONE, type Pipeline, Stage } from '../../runtime/api.ts';
+import { Flag, NONE, type Pipeline, Stage } from 'maglev-lb';
 import { mayBeSplit } from './message.ts';
 import { createSplit } from './split.ts';
 import type { TooBig } from './too-big.ts';

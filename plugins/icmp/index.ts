@@ -1,4 +1,4 @@
-import { defineKey, definePlugin, schemas, z } from '../../runtime/api.ts';
+import { defineKey, definePlugin, schemas, z } from 'maglev-lb';
 import { takeMessages } from './dispatch.ts';
 import { fitPackets } from './fit.ts';
 import { createIds } from './message.ts';

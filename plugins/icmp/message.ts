@@ -9,7 +9,7 @@ import {
   Ipv6Field,
   onesSum,
   type Pipeline,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 
 /** The hop limit of the messages that this plugin writes. */
 const TTL = 64;

@@ -15,7 +15,7 @@ import {
   parsePrefix,
   prefixSetHas,
   Stage,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { FOREIGN, type Matcher, matcherOf } from '../vip-match/index.ts';
 import { Icmp6Type, IcmpField, mayBeSplit, messageSum, writeBlankEthernet } from './message.ts';
 import { LEAST_IPV6_MTU, type TooBig } from './too-big.ts';

@@ -1,4 +1,4 @@
-import type { Pipeline } from '../../runtime/api.ts';
+import type { Pipeline } from 'maglev-lb';
 import {
   addressAnswer,
   Icmp4Type,

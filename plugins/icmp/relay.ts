@@ -9,7 +9,7 @@ import {
   Ipv6Field,
   NONE,
   type Pipeline,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { type Matcher, matcherOf, serviceOf } from '../vip-match/index.ts';
 import { IcmpField, ipHeaderBytes } from './message.ts';
 

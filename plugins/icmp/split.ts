@@ -1,5 +1,5 @@
 // Fragments an IPv4 packet as a router would (RFC 791, section 3.2).
-import { Flag, FragmentBits, HeaderBytes, Ipv4Field, NONE, type Pipeline } from '../../runtime/api.ts';
+import { Flag, FragmentBits, HeaderBytes, Ipv4Field, NONE, type Pipeline } from 'maglev-lb';
 import { writeBlankEthernet, writeIpv4Checksum } from './message.ts';
 
 enum Option {

@@ -1,4 +1,4 @@
-import type { Clock } from '../../runtime/api.ts';
+import type { Clock } from 'maglev-lb';
 
 export interface Limit {
   /** Tokens a second. */

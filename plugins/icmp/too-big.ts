@@ -1,4 +1,4 @@
-import { Flag, HeaderBytes, NONE, type Pipeline } from '../../runtime/api.ts';
+import { Flag, HeaderBytes, NONE, type Pipeline } from 'maglev-lb';
 import {
   addressAnswer,
   Icmp4Type,

@@ -1,5 +1,5 @@
 // The packet thread's half of a capture: copies frames as they arrive, and keeps those whose verdict matches.
-import { Moment, NONE, type Pipeline, Verdict } from '../../runtime/api.ts';
+import { Moment, NONE, type Pipeline, Verdict } from 'maglev-lb';
 import { Follower } from './follower.ts';
 import { RecordRing, Word } from './record.ts';
 

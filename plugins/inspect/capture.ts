@@ -1,7 +1,7 @@
 // The controller's half of a capture: turns the packet threads' records into a pcapng stream.
 import type { Writable } from 'node:stream';
 import { setImmediate, setTimeout } from 'node:timers/promises';
-import { type Controller, NONE, schemas, UserError, z } from '../../runtime/api.ts';
+import { type Controller, NONE, schemas, UserError, z } from 'maglev-lb';
 import { type AdminRoute, HttpError, parametersOf } from '../admin/index.ts';
 import { ANY_DROP, LONGEST_FRAME, type Order } from './capture-thread.ts';
 import { describeJourney, type Names } from './journey.ts';

@@ -6,7 +6,7 @@ import {
   type Controller,
   type Generation,
   type PlannedVip,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { type AdminRoute, HttpError, parametersOf, ready } from '../admin/index.ts';
 import { flowTables, type TrackedFlow } from '../conntrack/index.ts';
 import { FOREIGN, matcherOf, serviceOf } from '../vip-match/index.ts';

@@ -1,5 +1,5 @@
 // Explains a packet by watching it go through a pipeline in memory.
-import { definePlugin, Moment, type Plugin } from '../../runtime/api.ts';
+import { definePlugin, Moment, type Plugin } from 'maglev-lb';
 import { type Explanation, explanationOf, hashOf } from './explanation.ts';
 import type { FiveTuple } from './flow.ts';
 import { Follower } from './follower.ts';

@@ -1,12 +1,5 @@
 // Which backend a flow gets, and why.
-import {
-  addressWords,
-  flowHash,
-  HashFields,
-  type Member,
-  type PlannedVip,
-  type Vip,
-} from '../../runtime/api.ts';
+import { addressWords, flowHash, HashFields, type Member, type PlannedVip, type Vip } from 'maglev-lb';
 import { hashFieldsOf, lookupTable } from '../maglev/index.ts';
 import { switchHashOf } from '../offload/index.ts';
 import { describeFlow, type FiveTuple, type PlainTuple, PROTOCOL_NUMBERS, plainTuple } from './flow.ts';

@@ -1,5 +1,5 @@
 // A 5-tuple as people give one.
-import { type Address, IpProtocol, type Protocol, schemas, z } from '../../runtime/api.ts';
+import { type Address, IpProtocol, type Protocol, schemas, z } from 'maglev-lb';
 
 export const PROTOCOL_NUMBERS: Readonly<Record<Protocol, number>> = {
   tcp: IpProtocol.tcp,

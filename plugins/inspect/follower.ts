@@ -1,5 +1,5 @@
 // Follows chosen packets from tap to tap on a packet thread.
-import { type Batch, Moment, NONE, type Pipeline, Verdict } from '../../runtime/api.ts';
+import { type Batch, Moment, NONE, type Pipeline, Verdict } from 'maglev-lb';
 import { Word, wordsFor } from './record.ts';
 
 /** A packet buffer has at least 2,048 bytes, so its offset without these bits still names it. */

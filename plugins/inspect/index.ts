@@ -1,4 +1,4 @@
-import { definePlugin } from '../../runtime/api.ts';
+import { definePlugin } from 'maglev-lb';
 import { adminRoutes } from '../admin/index.ts';
 import { Capturer, captureRoute } from './capture.ts';
 import { captureFrames } from './capture-thread.ts';

@@ -8,7 +8,7 @@ import {
   type PlannedVip,
   Verdict,
   type Vip,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { Word } from './record.ts';
 
 export interface Tap {

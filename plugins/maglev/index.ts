@@ -11,12 +11,12 @@ import {
   Stage,
   schemas,
   type Vip,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { contendersOf, fillTable } from './table.ts';
 import { checkTableSizes, tableSizeSchema } from './table-size.ts';
 import { TableStore } from './table-store.ts';
 
-declare module '../../runtime/config/define.ts' {
+declare module 'maglev-lb' {
   interface VipKeys {
     /** Slots in the lookup table: a prime, 65537 by default. Changing it moves most untracked flows. */
     tableSize?: number;

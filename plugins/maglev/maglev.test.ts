@@ -1,6 +1,5 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { definePlugin } from '../../runtime/api.ts';
 import {
   A,
   B,
@@ -15,6 +14,7 @@ import {
   startRig,
   V,
 } from '../../dev/test/support/scenario.ts';
+import { definePlugin } from '../../runtime/api.ts';
 import { createRig, tcp } from '../../testing/index.ts';
 import { tableBuilds } from './index.ts';
 import { contendersOf, fillTable } from './table.ts';

@@ -2,9 +2,9 @@
 // docs/mapping.md: if one fails, mend the code and leave the value.
 import { createHash } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { resolveConfig } from '../../runtime/config/resolve.ts';
-import { definePlugin, flowHash, HashFields, hashBytes } from '../../runtime/api.ts';
 import { backendFor, configWith, range, startRig } from '../../dev/test/support/scenario.ts';
+import { definePlugin, flowHash, HashFields, hashBytes } from '../../runtime/api.ts';
+import { resolveConfig } from '../../runtime/config/resolve.ts';
 import { tcp } from '../../testing/index.ts';
 import { catalogue } from '../built-in.ts';
 import { lookupTable } from './index.ts';

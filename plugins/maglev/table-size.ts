@@ -1,4 +1,4 @@
-import { type Config, type Member, type Report, schemas, type Vip } from '../../runtime/api.ts';
+import { type Config, type Member, type Report, schemas, type Vip } from 'maglev-lb';
 
 const DEFAULT_SIZE = 65_537;
 /** The largest prime under 2^24. */

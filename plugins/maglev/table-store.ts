@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import type { Build, Member } from '../../runtime/api.ts';
+import type { Build, Member } from 'maglev-lb';
 import { contenderOf, inTurnOrder, TableFill } from './table.ts';
 
 /** Tables of all sizes share pages of this many slots, so that a generation names a few arrays and not thousands. */

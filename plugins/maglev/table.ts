@@ -1,5 +1,5 @@
 // The lookup table of the paper's section 3.4. Balancers of every version must agree: see docs/mapping.md.
-import { hashBytes, type Member } from '../../runtime/api.ts';
+import { hashBytes, type Member } from 'maglev-lb';
 
 const EMPTY = -1;
 const OFFSET_SEED = 1;

@@ -1,6 +1,6 @@
 // Finds out whether a switch would send every tracked flow of a VIP where it goes now.
 import { setImmediate } from 'node:timers/promises';
-import { IpProtocol } from '../../runtime/api.ts';
+import { IpProtocol } from 'maglev-lb';
 import type { FlowTables, TrackedFlow } from '../conntrack/index.ts';
 import type { Program } from './driver.ts';
 import { backendFor } from './mapping.ts';

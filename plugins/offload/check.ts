@@ -1,4 +1,4 @@
-import { type Config, type KeyPath, prefixContains, type Report } from '../../runtime/api.ts';
+import { type Config, type KeyPath, prefixContains, type Report } from 'maglev-lb';
 import { bgpOptionsIn } from '../bgp/index.ts';
 import { tableSizeOf } from '../maglev/index.ts';
 import { eligibility, MOST_SLOTS, optsIn } from './eligibility.ts';

@@ -1,5 +1,5 @@
 // All that the plugin asks of a switch. ovs/ is the one driver so far.
-import type { Address, Protocol } from '../../runtime/api.ts';
+import type { Address, Protocol } from 'maglev-lb';
 import type { Entries, PortBlock } from './eligibility.ts';
 import type { Mapping } from './mapping.ts';
 

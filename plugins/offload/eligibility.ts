@@ -7,10 +7,10 @@ import {
   type PortRange,
   schemas,
   type Vip,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { tableSizeOf } from '../maglev/index.ts';
 
-declare module '../../runtime/config/define.ts' {
+declare module 'maglev-lb' {
   interface VipKeys {
     /** Lets a switch serve this VIP. It changes the VIP's hash, and needs a small `tableSize`. */
     offload?: boolean;

@@ -1,7 +1,7 @@
 // All the switches of a running balancer.
 import { randomInt } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
-import { type Address, type Config, type Controller, hashBytes } from '../../runtime/api.ts';
+import { type Address, type Config, type Controller, hashBytes } from 'maglev-lb';
 import { bgpOptionsIn } from '../bgp/index.ts';
 import { type FlowTables, flowTables } from '../conntrack/index.ts';
 import { checkFlows } from './agreement.ts';

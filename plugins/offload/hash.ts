@@ -1,6 +1,6 @@
 // The switch's hash, as README.md defines it. It is Bob Jenkins's lookup3 twice over, since that is the
 // one hash of Open vSwitch's `multipath` action that does not change with the processor it was built for.
-import type { Flows } from '../../runtime/api.ts';
+import type { Flows } from 'maglev-lb';
 
 const START = 0xdeadbeef | 0;
 /** The second round hashes a MAC address: 16 bits for the client, and the two ports. */

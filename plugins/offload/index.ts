@@ -1,4 +1,4 @@
-import { type Address, type Controller, definePlugin, parsePrefix } from '../../runtime/api.ts';
+import { type Address, type Controller, definePlugin, parsePrefix } from 'maglev-lb';
 import { tunnelSources } from '../tunnels/index.ts';
 import { check } from './check.ts';
 import { optsIn } from './eligibility.ts';

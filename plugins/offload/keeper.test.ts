@@ -1,7 +1,7 @@
 // The order of a keeper's steps, and faults that a real switch will not show on demand.
 import { expect, test } from 'vitest';
-import { parseAddress } from '../../runtime/api.ts';
 import { logTo } from '../../platform/log.ts';
+import { parseAddress } from '../../runtime/api.ts';
 import { Refusal } from './driver.ts';
 import { DEFAULT_TABLES } from './eligibility.ts';
 import { Keeper } from './keeper.ts';

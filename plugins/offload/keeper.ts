@@ -1,6 +1,6 @@
 // Keeps one switch in line with the assignment. Every balancer watches the switch and votes for the programs
 // that its own flows agree with. The one that holds the lease changes rules and routes.
-import { type Address, type Log, messageOf } from '../../runtime/api.ts';
+import { type Address, type Log, messageOf } from 'maglev-lb';
 import { type Holding, type Program, Refusal, type SwitchDriver, type SwitchState } from './driver.ts';
 import { type Entries, TABLES } from './eligibility.ts';
 import type { Options, SwitchOptions } from './options.ts';

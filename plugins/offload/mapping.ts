@@ -1,13 +1,6 @@
 // What decides an opted-in VIP's backend, on a switch and in software alike.
 import { createHash } from 'node:crypto';
-import {
-  type Address,
-  addressWords,
-  type Flows,
-  HashFields,
-  type Member,
-  type Vip,
-} from '../../runtime/api.ts';
+import { type Address, addressWords, type Flows, HashFields, type Member, type Vip } from 'maglev-lb';
 import type { Flow } from '../conntrack/index.ts';
 import { hashFieldsOf, lookupTable, tableSizeOf } from '../maglev/index.ts';
 import { optsIn } from './eligibility.ts';

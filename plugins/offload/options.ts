@@ -1,4 +1,4 @@
-import { schemas, z } from '../../runtime/api.ts';
+import { schemas, z } from 'maglev-lb';
 import { durationIn, peerSchema } from '../bgp/index.ts';
 import { DEFAULT_TABLES } from './eligibility.ts';
 

@@ -1,5 +1,5 @@
 // The packet threads' half: opted-in VIPs get their backends by the switch's hash.
-import { type Build, defineKey, NONE, type Pipeline, Stage } from '../../runtime/api.ts';
+import { type Build, defineKey, NONE, type Pipeline, Stage } from 'maglev-lb';
 import { switchSlot } from './hash.ts';
 import type { Mapping, Table } from './mapping.ts';
 

@@ -1,7 +1,7 @@
 // Which mapping the software uses for each opted-in VIP. A switch tracks no flows, so when a VIP that one
 // has served changes, the old mapping stays until its flows have had time to come here and be tracked.
 import { createHash } from 'node:crypto';
-import type { Build, PlannedVip } from '../../runtime/api.ts';
+import type { Build, PlannedVip } from 'maglev-lb';
 import type { TrackedFlow } from '../conntrack/index.ts';
 import { ID_LIMIT, type Program } from './driver.ts';
 import { eligibility, optsIn, portBlocks } from './eligibility.ts';

@@ -1,6 +1,6 @@
 // One switch's keeper, with its real clock, connection and BGP session.
 import { setTimeout } from 'node:timers/promises';
-import type { Address, Log } from '../../runtime/api.ts';
+import type { Address, Log } from 'maglev-lb';
 import { type BgpPeerStatus, SinglePeer } from '../bgp/index.ts';
 import { Keeper, type Surroundings } from './keeper.ts';
 import { type SwitchOptions, sourcesOf } from './options.ts';

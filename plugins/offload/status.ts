@@ -1,4 +1,4 @@
-import { defineKey, type Key, z } from '../../runtime/api.ts';
+import { defineKey, type Key, z } from 'maglev-lb';
 
 const entries = z.object({ host: z.number(), ecmp: z.number(), tunnel: z.number() });
 

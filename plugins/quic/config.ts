@@ -1,8 +1,8 @@
 // The plugin's options and keys, and the rules between them.
-import { type Config, configKey, type Member, type Report, schemas, z } from '../../runtime/api.ts';
+import { type Config, configKey, type Member, type Report, schemas, z } from 'maglev-lb';
 import type { Encoding } from './decoder.ts';
 
-declare module '../../runtime/config/define.ts' {
+declare module 'maglev-lb' {
   interface VipKeys {
     /** Routes the VIP's UDP packets by their QUIC connection IDs. It needs the `quic` plugin. */
     quic?: boolean;

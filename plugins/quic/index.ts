@@ -1,4 +1,4 @@
-import { type Build, definePlugin, type Member, NONE } from '../../runtime/api.ts';
+import { type Build, definePlugin, type Member, NONE } from 'maglev-lb';
 import { checkServers, options, serverIds, usesQuic } from './config.ts';
 import { type Routing, route, routing } from './router.ts';
 import { addServer, allocateTable, serverIdOf } from './server-table.ts';

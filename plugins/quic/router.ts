@@ -1,14 +1,5 @@
 // The packet thread's half: gives a packet the backend that its connection ID names.
-import {
-  defineKey,
-  Flag,
-  HeaderBytes,
-  IpProtocol,
-  NONE,
-  type Pipeline,
-  Stage,
-  Standing,
-} from '../../runtime/api.ts';
+import { defineKey, Flag, HeaderBytes, IpProtocol, NONE, type Pipeline, Stage, Standing } from 'maglev-lb';
 import { Decoder, type Encoding } from './decoder.ts';
 import { findServer } from './server-table.ts';
 

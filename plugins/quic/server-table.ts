@@ -1,5 +1,5 @@
 // An open-addressed table from server ID to backend.
-import { NONE } from '../../runtime/api.ts';
+import { NONE } from 'maglev-lb';
 
 /** A server ID as four big-endian words: its bytes, zeros, and its length in the last byte. */
 export type ServerId = Int32Array;

@@ -1,4 +1,4 @@
-import { defineKey, definePlugin, Flag, type Pipeline, Stage } from '../../runtime/api.ts';
+import { defineKey, definePlugin, Flag, type Pipeline, Stage } from 'maglev-lb';
 import { FIRST_WORKER, steeredThread } from './workers.ts';
 
 /** Offered while `steering` is on: the threads from `first` up forward, and those below only steer. */

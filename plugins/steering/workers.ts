@@ -1,4 +1,4 @@
-import { type Flows, flowHash, HashFields } from '../../runtime/api.ts';
+import { type Flows, flowHash, HashFields } from 'maglev-lb';
 
 /** Thread 0 owns the port, and every other thread is a worker. */
 export const FIRST_WORKER = 1;

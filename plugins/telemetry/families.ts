@@ -1,5 +1,5 @@
 // Every metric of the balancer. docs/metrics.md lists them, and a test holds it to this file.
-import { type Controller, configLoader, type Plan, portStatus, version } from '../../runtime/api.ts';
+import { type Controller, configLoader, type Plan, portStatus, version } from 'maglev-lb';
 import { bgpStatus } from '../bgp/index.ts';
 import { etcdStatus } from '../etcd/index.ts';
 import { healthStatus } from '../health/index.ts';

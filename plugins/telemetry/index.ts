@@ -1,4 +1,4 @@
-import { type Controller, definePlugin } from '../../runtime/api.ts';
+import { type Controller, definePlugin } from 'maglev-lb';
 import { familiesOf } from './families.ts';
 import type { Meters } from './meters.ts';
 import { optionsSchema, telemetryOptions } from './options.ts';

@@ -1,6 +1,6 @@
 // How the VIPs and backends of a generation stand, as metrics and the admin API report them.
 import { setImmediate } from 'node:timers/promises';
-import type { Backend, Controller, Member, Plan, PlannedPool, PlannedVip } from '../../runtime/api.ts';
+import type { Backend, Controller, Member, Plan, PlannedPool, PlannedVip } from 'maglev-lb';
 import { healthStatus } from '../health/index.ts';
 
 const STEPS_BETWEEN_RESTS = 8192;

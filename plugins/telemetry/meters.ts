@@ -9,7 +9,7 @@ import {
   resourceFromAttributes,
 } from '@opentelemetry/resources';
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
-import { type Controller, version } from '../../runtime/api.ts';
+import { type Controller, version } from 'maglev-lb';
 import { telemetryOptions } from './options.ts';
 
 export interface Meters {

@@ -1,4 +1,4 @@
-import { defineKey, type Key, schemas, z } from '../../runtime/api.ts';
+import { defineKey, type Key, schemas, z } from 'maglev-lb';
 
 export const optionsSchema = z.strictObject({
   /** Unset, the standard `OTEL_EXPORTER_OTLP_*` variables say. */

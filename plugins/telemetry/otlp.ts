@@ -14,7 +14,7 @@ import {
   PeriodicExportingMetricReader,
 } from '@opentelemetry/sdk-metrics';
 import { BasicTracerProvider, BatchSpanProcessor } from '@opentelemetry/sdk-trace-base';
-import { type Controller, type Log, version } from '../../runtime/api.ts';
+import { type Controller, type Log, version } from 'maglev-lb';
 import { familiesOf } from './families.ts';
 import type { Family } from './family.ts';
 import type { TelemetryOptions } from './options.ts';

@@ -1,4 +1,4 @@
-import { definePlugin, locateFiles } from '../../runtime/api.ts';
+import { definePlugin, locateFiles } from 'maglev-lb';
 import { allocateRing, Names, RecordRing } from '../inspect/index.ts';
 import { optionsSchema, readKey } from './options.ts';
 import { Reporter } from './reporter.ts';

@@ -1,4 +1,4 @@
-import { readNamedFile, schemas, UserError, z } from '../../runtime/api.ts';
+import { readNamedFile, schemas, UserError, z } from 'maglev-lb';
 import { MOST_A_SECOND } from './spotter.ts';
 
 const KEY_VARIABLE = 'MAGLEV_TRACE_KEY';

@@ -1,14 +1,7 @@
 // The controller's half: checks a mark, and tells its receiver what became of the packet.
 import { createSocket, type Socket } from 'node:dgram';
 import { hostname } from 'node:os';
-import {
-  addressFromBytes,
-  type Controller,
-  Flag,
-  Ipv4Field,
-  Ipv6Field,
-  prefixContains,
-} from '../../runtime/api.ts';
+import { addressFromBytes, type Controller, Flag, Ipv4Field, Ipv6Field, prefixContains } from 'maglev-lb';
 import { keptBytes, type Names, Word } from '../inspect/index.ts';
 import type { TracerOptions } from './options.ts';
 import { isTunnel } from './spotter.ts';

@@ -1,5 +1,5 @@
 // The packet thread's half: finds marked packets, and notes what the taps do with them.
-import { Flag, IpProtocol, NONE, type Pipeline, Stage } from '../../runtime/api.ts';
+import { Flag, IpProtocol, NONE, type Pipeline, Stage } from 'maglev-lb';
 import { Follower, RecordRing, Word } from '../inspect/index.ts';
 import { MarkedLength, MarkField, MarkMagic } from './wire.ts';
 

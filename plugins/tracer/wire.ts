@@ -1,6 +1,6 @@
 // The mark in a traced packet, and the report that answers it. README.md describes both.
 import { createHmac, timingSafeEqual } from 'node:crypto';
-import { type Address, addressFromBytes, z } from '../../runtime/api.ts';
+import { type Address, addressFromBytes, z } from 'maglev-lb';
 import { OUTCOMES } from '../inspect/index.ts';
 
 export const VERSION = 1;

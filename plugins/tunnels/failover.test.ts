@@ -1,5 +1,4 @@
 import { describe, expect, test } from 'vitest';
-import { definePlugin } from '../../runtime/api.ts';
 import {
   A,
   B,
@@ -14,6 +13,7 @@ import {
   V,
   V6,
 } from '../../dev/test/support/scenario.ts';
+import { definePlugin } from '../../runtime/api.ts';
 import { createRig, decode, fragment, gre, icmp, tcp } from '../../testing/index.ts';
 import { steering } from '../steering/index.ts';
 import { tunnels } from './index.ts';

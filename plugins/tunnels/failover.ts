@@ -11,7 +11,7 @@ import {
   type Pipeline,
   type Plan,
   Stage,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { hashFieldsOf } from '../maglev/index.ts';
 import { fallback } from './keys.ts';
 

@@ -10,7 +10,7 @@ import {
   Ipv4Field,
   Ipv6Field,
   onesSum,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 
 /** The UDP and GUE headers. */
 export const GUE_BYTES = 12;

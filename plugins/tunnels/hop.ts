@@ -1,4 +1,4 @@
-import { type Batch, type DropReason, Ipv4Field, Ipv6Field, type Pipeline } from '../../runtime/api.ts';
+import { type Batch, type DropReason, Ipv4Field, Ipv6Field, type Pipeline } from 'maglev-lb';
 
 export function declareExpiry(pipeline: Pipeline): DropReason {
   return pipeline.dropReason('ttl-expired', 'Out of hops, as in a loop between balancers');

@@ -8,7 +8,7 @@ import {
   type Prefix,
   schemas,
   z,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { buildFailover, failOver, planFailover } from './failover.ts';
 import { buildInput, openTunnels } from './input.ts';
 import { checkFallbacks, encap, fallback } from './keys.ts';

@@ -1,7 +1,16 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import {
+  A,
+  backendFor,
+  CLIENT,
+  CLIENT6,
+  configWith,
+  startRig,
+  V,
+  V6,
+} from '../../dev/test/support/scenario.ts';
 import { definePlugin, Flag, parsePrefix } from '../../runtime/api.ts';
-import { A, backendFor, CLIENT, CLIENT6, configWith, startRig, V, V6 } from '../../dev/test/support/scenario.ts';
 import { decode, fragment, gre, ip, tcp } from '../../testing/index.ts';
 import { ipip } from '../../testing/packets.ts';
 import { tunnelSources, tunnels } from './index.ts';

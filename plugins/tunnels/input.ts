@@ -16,7 +16,7 @@ import {
   parsePrefix,
   prefixSetHas,
   Stage,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { failsGreChecksum, greHeaderBytes, mergeEcn } from '../../platform/linux/decapsulate.ts';
 import { FOREIGN, type Matcher, matcherOf } from '../vip-match/index.ts';
 import { declareExpiry, spendHop } from './hop.ts';

@@ -1,6 +1,6 @@
-import { type Config, configKey, type Report, schemas } from '../../runtime/api.ts';
+import { type Config, configKey, type Report, schemas } from 'maglev-lb';
 
-declare module '../../runtime/config/define.ts' {
+declare module 'maglev-lb' {
   interface VipKeys {
     /** How packets reach the backends: `gre` (the default), `ipip`, `gue`, or `l2` for no tunnel. */
     encap?: 'gre' | 'ipip' | 'gue' | 'l2';

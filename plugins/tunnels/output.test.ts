@@ -1,5 +1,4 @@
 import { describe, expect, test } from 'vitest';
-import { definePlugin, Flag, parseAddress } from '../../runtime/api.ts';
 import {
   A,
   CLIENT,
@@ -11,6 +10,7 @@ import {
   V,
   V6,
 } from '../../dev/test/support/scenario.ts';
+import { definePlugin, Flag, parseAddress } from '../../runtime/api.ts';
 import { createRig, decode, tcp, udp } from '../../testing/index.ts';
 import { tunnels } from './index.ts';
 

@@ -11,7 +11,7 @@ import {
   NONE,
   type Pipeline,
   Stage,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { GUE_BYTES, isGue, protocolFor, writeGue } from './gue.ts';
 import { declareExpiry, spendHop } from './hop.ts';
 import { encap } from './keys.ts';

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { definePlugin, HeaderBytes, NONE, Stage } from '../../runtime/api.ts';
 import { A, configWith, segment, startRig } from '../../dev/test/support/scenario.ts';
+import { definePlugin, HeaderBytes, NONE, Stage } from '../../runtime/api.ts';
 
 const PROTOCOL = 253;
 const OUTER = HeaderBytes.ethernet + HeaderBytes.ipv4;

@@ -1,4 +1,4 @@
-import { type Address, addressWords, type Build, type Config, type Prefix } from '../../runtime/api.ts';
+import { type Address, addressWords, type Build, type Config, type Prefix } from 'maglev-lb';
 import { buildAddressTable, type TableEntry } from './address-table.ts';
 import { type FamilyTables, groupTag, type MatchTables, prefixTag, suffixTag } from './layout.ts';
 import { type Site, sitesOf } from './sites.ts';

@@ -7,7 +7,7 @@ import {
   NONE,
   type Pipeline,
   Stage,
-} from '../../runtime/api.ts';
+} from 'maglev-lb';
 import { find4, find6, MISSING } from './address-table.ts';
 import { buildMatchTables, share } from './build.ts';
 import { type MatchTables, serviceOf } from './layout.ts';

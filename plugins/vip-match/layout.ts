@@ -1,6 +1,6 @@
 // What the controller builds and the packet threads search.
 
-import { IpProtocol } from '../../runtime/api.ts';
+import { IpProtocol } from 'maglev-lb';
 
 export const PROTOCOL_NUMBERS = { tcp: IpProtocol.tcp, udp: IpProtocol.udp, sctp: IpProtocol.sctp };
 

@@ -1,5 +1,5 @@
 // Groups VIPs by the addresses that they match, and settles which of them takes each port.
-import type { Report, Vip } from '../../runtime/api.ts';
+import type { Report, Vip } from 'maglev-lb';
 import { PROTOCOL_NUMBERS, serviceOf } from './layout.ts';
 
 export interface Run {

@@ -4,11 +4,11 @@ import { dirname, extname, isAbsolute, relative, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { type BuildFailure, build, type Loader, type Message, type Plugin, stop } from 'esbuild';
 import { messageOf } from '../../platform/errors.ts';
+import { show, suggestion } from '../../platform/wording.ts';
 import { type HostModules, hostName } from './evaluate.ts';
 import { readBytes, readText } from './file.ts';
 import { ConfigError } from './problems.ts';
 import { isObject } from './read.ts';
-import { show, suggestion } from '../../platform/wording.ts';
 
 export interface Script {
   readonly file: string;

@@ -1,9 +1,9 @@
 import { printParseErrorCode, visit } from 'jsonc-parser';
-import { lineAt } from './file.ts';
 import { limits, PAST } from '../../core/config/limits.ts';
+import { show } from '../../platform/wording.ts';
+import { lineAt } from './file.ts';
 import { fileError } from './problems.ts';
 import { MOST_RESPELLINGS, type ParsedText, type Respelling } from './respelling.ts';
-import { show } from '../../platform/wording.ts';
 
 const advice: Readonly<Record<string, string>> = {
   InvalidCommentToken: 'JSON has no comments. Remove this one, or use YAML',

@@ -12,10 +12,10 @@ import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { afterEach, beforeEach, expect, it } from 'vitest';
-import { UserError } from '../../platform/errors.ts';
-import { Flag, NONE, Stage } from '../../core/forward/constants.ts';
-import { evaluateBundle } from './evaluate.ts';
 import { limits } from '../../core/config/limits.ts';
+import { Flag, NONE, Stage } from '../../core/forward/constants.ts';
+import { UserError } from '../../platform/errors.ts';
+import { evaluateBundle } from './evaluate.ts';
 import { readConfigSource } from './load.ts';
 
 const conntrack = () => 'tracked';

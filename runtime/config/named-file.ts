@@ -1,9 +1,9 @@
 // Finds and reads a small file that an option names: a token, a key or a certificate.
 import { closeSync, constants, fstatSync, openSync, readSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
+import { limits } from '../../core/config/limits.ts';
 import { UserError } from '../../platform/errors.ts';
 import { decodeText, reasonOf } from './file.ts';
-import { limits } from '../../core/config/limits.ts';
 import { Stillness } from './still-file.ts';
 
 const POLL_MILLISECONDS = 10;

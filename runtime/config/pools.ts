@@ -2,6 +2,9 @@
 import { limits } from '../../core/config/limits.ts';
 import type { Observer } from '../../core/config/members.ts';
 import type { Backend, KeyPath, Pool } from '../../core/config/model.ts';
+import { backendShape, hostAddress } from '../../core/config/shapes.ts';
+import type { Steps } from '../../platform/steps.ts';
+import { show } from '../../platform/wording.ts';
 import type { KeyUse, PluginKeys } from './plugin-keys.ts';
 import { formatPath, type Reading } from './problems.ts';
 import {
@@ -14,9 +17,6 @@ import {
   readNames,
   readObject,
 } from './read.ts';
-import { backendShape, hostAddress } from '../../core/config/shapes.ts';
-import type { Steps } from '../../platform/steps.ts';
-import { show } from '../../platform/wording.ts';
 
 export interface PoolSection {
   /** Free of cycles and of unknown names, even where the file is not. */

@@ -1,6 +1,6 @@
-import { UserError } from '../../platform/errors.ts';
 import { grouped, limits } from '../../core/config/limits.ts';
 import type { Config, KeyPath, Problem, Report as Reporter } from '../../core/config/model.ts';
+import { UserError } from '../../platform/errors.ts';
 import { oneLine, show, suggestion } from '../../platform/wording.ts';
 
 /** Such as `vips.www.pools[0]`. */

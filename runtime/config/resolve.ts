@@ -1,5 +1,12 @@
 // Validates a whole config, every shard of it, and resolves it for one shard.
+
+import { limits } from '../../core/config/limits.ts';
+import { findMembers, reachedPools } from '../../core/config/members.ts';
+import type { Config, KeyPath, Problem } from '../../core/config/model.ts';
+import { machineShape, topShape } from '../../core/config/shapes.ts';
 import type { Plugin } from '../../core/plugin.ts';
+import { atOnce, inSlices, type Steps } from '../../platform/steps.ts';
+import { expected, show, suggestion } from '../../platform/wording.ts';
 import {
   type Catalogue,
   type Definitions,
@@ -11,18 +18,12 @@ import {
   standardLayer,
   validateOptions,
 } from './layers.ts';
-import { limits } from '../../core/config/limits.ts';
 import { type Machine, readMachine } from './machine.ts';
-import { findMembers, reachedPools } from '../../core/config/members.ts';
-import type { Config, KeyPath, Problem } from '../../core/config/model.ts';
 import { type KeyUse, keysOf, PluginKeys } from './plugin-keys.ts';
 import { type PoolSection, readPools, readReferences } from './pools.ts';
 import { fileError, Reading } from './problems.ts';
 import { type Fields, isObject, readFields, readNamed, readObject } from './read.ts';
-import { machineShape, topShape } from '../../core/config/shapes.ts';
-import { atOnce, inSlices, type Steps } from '../../platform/steps.ts';
 import { readPrefixGroups, readVips, type VipEntry } from './vips.ts';
-import { expected, show, suggestion } from '../../platform/wording.ts';
 
 export { type Catalogue, findPluginDefinitions } from './layers.ts';
 export { ConfigError } from './problems.ts';

@@ -1,10 +1,10 @@
 // Loads a config script, and says where it failed.
 import { SourceMap, type SourceMapping } from 'node:module';
 import { resolve } from 'node:path';
+import { limits } from '../../core/config/limits.ts';
 import { messageOf, UserError } from '../../platform/errors.ts';
 import { type Bundle, bundleScript, type Script, shownPath } from './bundle.ts';
 import { bundleName, evaluateBundle, evaluateConfig, type HostModules } from './evaluate.ts';
-import { limits } from '../../core/config/limits.ts';
 import { type ConfigError, fileError } from './problems.ts';
 
 /** Where a place in a bundle came from, unless it is in the bundler's own glue. */

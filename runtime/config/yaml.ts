@@ -1,9 +1,9 @@
 import { type LoadOptions, loadAll, YAMLException } from 'js-yaml';
-import { lineAt } from './file.ts';
 import { limits, PAST } from '../../core/config/limits.ts';
+import { show } from '../../platform/wording.ts';
+import { lineAt } from './file.ts';
 import { fileError } from './problems.ts';
 import type { ParsedText } from './respelling.ts';
-import { show } from '../../platform/wording.ts';
 import { plain, Scalars } from './yaml-scalars.ts';
 
 const tooMany = `${PAST.values}, with every alias written out`;

@@ -1,14 +1,5 @@
 import { totalmem } from 'node:os';
 import type { Config, Problem } from '../../core/config/model.ts';
-import { Report } from '../config/problems.ts';
-import type { Resolved } from '../config/resolve.ts';
-import { pluginFault, UserError } from '../../platform/errors.ts';
-import { ID_MASK, VIP_ID_LIMIT } from '../../core/forward/generation.ts';
-import type { PluginSetup } from '../../core/forward/messages.ts';
-import type { Key } from '../../core/key.ts';
-import { type Log, logTo } from '../../platform/log.ts';
-import type { Plugin } from '../../core/plugin.ts';
-import { pluginAuthor, runAs } from '../../core/user-code.ts';
 import type { Controller, ControllerHooks } from '../../core/control/api.ts';
 import { Draft } from '../../core/control/draft.ts';
 import { buildGeneration, identityOf } from '../../core/control/generation-builder.ts';
@@ -16,10 +7,19 @@ import { createControllerHooks } from '../../core/control/hooks.ts';
 import { Ids } from '../../core/control/ids.ts';
 import { checkSources, type Link } from '../../core/control/link.ts';
 import { Providers } from '../../core/control/providers.ts';
-import { Rebuilds } from './rebuilds.ts';
-import { checkFitsLink, checkReloadable } from './restart.ts';
 import { isolationOf, leaveOutUnreachable, logChanges } from '../../core/control/serving.ts';
 import { type Placement, SharedMemory, showBytes } from '../../core/control/shared-memory.ts';
+import { ID_MASK, VIP_ID_LIMIT } from '../../core/forward/generation.ts';
+import type { PluginSetup } from '../../core/forward/messages.ts';
+import type { Key } from '../../core/key.ts';
+import type { Plugin } from '../../core/plugin.ts';
+import { pluginAuthor, runAs } from '../../core/user-code.ts';
+import { pluginFault, UserError } from '../../platform/errors.ts';
+import { type Log, logTo } from '../../platform/log.ts';
+import { Report } from '../config/problems.ts';
+import type { Resolved } from '../config/resolve.ts';
+import { Rebuilds } from './rebuilds.ts';
+import { checkFitsLink, checkReloadable } from './restart.ts';
 import { Threads } from './threads.ts';
 
 export interface ControlOptions {

@@ -1,6 +1,15 @@
 // What `plan` taps add, and what happens when a generation fails.
 import { describe, expect, test, vi } from 'vitest';
-import { A, B, backendsOf, C, configWith, range, segment, startRig } from '../../dev/test/support/scenario.ts';
+import {
+  A,
+  B,
+  backendsOf,
+  C,
+  configWith,
+  range,
+  segment,
+  startRig,
+} from '../../dev/test/support/scenario.ts';
 import { defineKey, definePlugin, parseAddress } from '../api.ts';
 
 const member = (address, more = {}) => ({

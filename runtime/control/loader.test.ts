@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { catalogue } from '../../plugins/built-in.ts';
 import { limits } from '../../core/config/limits.ts';
-import { resolveConfig, type Source } from '../config/resolve.ts';
 import { logTo } from '../../platform/log.ts';
+import { catalogue } from '../../plugins/built-in.ts';
+import { resolveConfig, type Source } from '../config/resolve.ts';
 import { Simulation } from '../offline/simulation.ts';
 import { Loader } from './loader.ts';
 import { prepare } from './prepare.ts';

@@ -1,14 +1,14 @@
+import type { Config, Problem } from '../../core/config/model.ts';
+import { messageOf } from '../../platform/errors.ts';
+import type { Log } from '../../platform/log.ts';
 import { fingerprintOf } from '../config/fingerprint.ts';
 import { checkPushed, withFleetPart } from '../config/fleet.ts';
-import type { Config, Problem } from '../../core/config/model.ts';
 import { ConfigError, formatProblem } from '../config/problems.ts';
 import type { Resolved, Source } from '../config/resolve.ts';
 import { parseAside } from '../config/text.ts';
-import { messageOf } from '../../platform/errors.ts';
-import type { Log } from '../../platform/log.ts';
+import { type Comparison, comparePlugins, type OwnPlugins } from '../plugin-changes/compare.ts';
 import { ChangeQueue, notTaken } from './change-queue.ts';
 import type { Control } from './control.ts';
-import { type Comparison, comparePlugins, type OwnPlugins } from '../plugin-changes/compare.ts';
 import type { ConfigLoader, ConfigOutcome, ConfigStatus } from './services.ts';
 
 export interface LocalSource extends Source {

@@ -1,7 +1,7 @@
 import type { Problem } from '../../core/config/model.ts';
+import { defineKey, type Key } from '../../core/key.ts';
 import { ConfigError, Report } from '../config/problems.ts';
 import type { Resolved } from '../config/resolve.ts';
-import { defineKey, type Key } from '../../core/key.ts';
 import { Control, type ControlOptions } from './control.ts';
 
 export interface Prepared {

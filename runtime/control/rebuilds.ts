@@ -1,7 +1,7 @@
+import type { Controller } from '../../core/control/api.ts';
+import { currentAuthor, runAs } from '../../core/user-code.ts';
 import { messageOf } from '../../platform/errors.ts';
 import type { Log } from '../../platform/log.ts';
-import { currentAuthor, runAs } from '../../core/user-code.ts';
-import type { Controller } from '../../core/control/api.ts';
 
 const FIRST_RETRY_MILLISECONDS = 100;
 const LONGEST_RETRY_MILLISECONDS = 5000;

@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Config, Report } from '../../core/config/model.ts';
-import type { Resolved } from '../config/resolve.ts';
-import type { PluginDefinition } from '../../core/plugin.ts';
 import type { Link } from '../../core/control/link.ts';
+import type { PluginDefinition } from '../../core/plugin.ts';
+import type { Resolved } from '../config/resolve.ts';
 
 const ADVICE = 'needs a restart. Restart, or undo the change and reload';
 

@@ -1,11 +1,11 @@
-import { pluginFault, UserError } from '../../platform/errors.ts';
+import type { Controller, CounterReading } from '../../core/control/api.ts';
 import type { GenerationData } from '../../core/forward/generation.ts';
 import type { FromThread, ThreadDescription, ToThread } from '../../core/forward/messages.ts';
 import { PACKET_HOOKS } from '../../core/forward/taps.ts';
 import { createThreadMemory, type ThreadMemory } from '../../core/forward/thread-memory.ts';
-import type { Log } from '../../platform/log.ts';
 import { pluginAuthor, runAs } from '../../core/user-code.ts';
-import type { Controller, CounterReading } from '../../core/control/api.ts';
+import { pluginFault, UserError } from '../../platform/errors.ts';
+import type { Log } from '../../platform/log.ts';
 
 type Listener = (message: unknown, thread: number) => void;
 

@@ -1,12 +1,12 @@
-import { system } from '../../platform/linux/system.ts';
 import type { Config } from '../../core/config/model.ts';
+import { tagsOf } from '../../core/forward/vlan.ts';
+import type { UserError } from '../../platform/errors.ts';
+import { system } from '../../platform/linux/system.ts';
+import type { Log } from '../../platform/log.ts';
 import { Report } from '../config/problems.ts';
 import type { Control } from '../control/control.ts';
 import { portStatus } from '../control/services.ts';
 import { type Totals, totalsOf } from '../control/threads.ts';
-import type { UserError } from '../../platform/errors.ts';
-import { tagsOf } from '../../core/forward/vlan.ts';
-import type { Log } from '../../platform/log.ts';
 import type { PacketThreadData } from './packet-thread.ts';
 import { type OpenPort, openConfiguredPort } from './port.ts';
 import type { Profiler } from './profiler.ts';

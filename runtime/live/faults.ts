@@ -1,6 +1,7 @@
 // Keeps a config or a plugin from ending the process by accident.
-import { messageOf, UserError } from '../../platform/errors.ts';
+
 import { type Author, currentAuthor } from '../../core/user-code.ts';
+import { messageOf, UserError } from '../../platform/errors.ts';
 
 /** A fault that goes on is told this seldom. */
 const REPEAT_MILLISECONDS = 10_000;

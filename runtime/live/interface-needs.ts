@@ -1,11 +1,11 @@
 // What a Linux interface must be like for the port to get its frames.
 import { type Obstacle, ObstacleError } from '../../platform/dpdk/obstacle.ts';
+import { messageOf } from '../../platform/errors.ts';
 import { featuresOf } from '../../platform/linux/ethtool.ts';
 import { addVlanInterface, listLinks, receivePathOf, type VlanTag } from '../../platform/linux/link-stack.ts';
 import { ignoring } from '../../platform/linux/netlink.ts';
-import { messageOf } from '../../platform/errors.ts';
-import { EtherType } from '../../platform/wire.ts';
 import type { Log } from '../../platform/log.ts';
+import { EtherType } from '../../platform/wire.ts';
 
 const LONGEST_NAME = 15;
 

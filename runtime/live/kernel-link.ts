@@ -1,10 +1,4 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { Xdp } from '../../platform/dpdk/xdp.ts';
-import { type Link as Interface, localAddresses, readInterface } from '../../platform/linux/interfaces.ts';
-import { KernelGuard } from '../../platform/linux/kernel-guard.ts';
-import { NextHops } from '../../platform/linux/next-hops.ts';
-import { ProtocolSinks } from '../../platform/linux/protocol-sinks.ts';
-import type { Address } from '../../platform/address.ts';
 import type { Config, Vip } from '../../core/config/model.ts';
 import type { Claim } from '../../core/control/api.ts';
 import {
@@ -15,8 +9,14 @@ import {
   sourcesOf,
   type Way,
 } from '../../core/control/link.ts';
-import { UserError } from '../../platform/errors.ts';
+import type { Address } from '../../platform/address.ts';
 import { MAX_MTU } from '../../platform/dpdk/exchange.ts';
+import type { Xdp } from '../../platform/dpdk/xdp.ts';
+import { UserError } from '../../platform/errors.ts';
+import { type Link as Interface, localAddresses, readInterface } from '../../platform/linux/interfaces.ts';
+import { KernelGuard } from '../../platform/linux/kernel-guard.ts';
+import { NextHops } from '../../platform/linux/next-hops.ts';
+import { ProtocolSinks } from '../../platform/linux/protocol-sinks.ts';
 import type { Log } from '../../platform/log.ts';
 import { Siblings } from './siblings.ts';
 import {

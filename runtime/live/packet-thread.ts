@@ -1,14 +1,14 @@
 // The body of a packet thread.
 import { type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
+import { Forwarder } from '../../core/forward/forwarder.ts';
+import type { FromThread, PluginSetup, ToThread } from '../../core/forward/messages.ts';
+import { Status, type ThreadMemory } from '../../core/forward/thread-memory.ts';
+import { pluginAuthor } from '../../core/user-code.ts';
 import type { DpdkAddon, Queue } from '../../platform/dpdk/addon.ts';
 import { loadAddon } from '../../platform/linux/compile.ts';
 import { system } from '../../platform/linux/system.ts';
 import { evaluateConfig, type HostModules } from '../config/evaluate.ts';
 import { type Catalogue, findPluginDefinitions } from '../config/layers.ts';
-import { Forwarder } from '../../core/forward/forwarder.ts';
-import type { FromThread, PluginSetup, ToThread } from '../../core/forward/messages.ts';
-import { Status, type ThreadMemory } from '../../core/forward/thread-memory.ts';
-import { pluginAuthor } from '../../core/user-code.ts';
 import { ThreadFaults } from './thread-faults.ts';
 
 export interface PacketThreadData {

@@ -1,6 +1,6 @@
-import { type Threads, totalsOf } from '../control/threads.ts';
 import { PROFILED_TAPS } from '../../core/forward/profile.ts';
 import type { Log } from '../../platform/log.ts';
+import { type Threads, totalsOf } from '../control/threads.ts';
 
 const REPORT_MILLISECONDS = 5000;
 

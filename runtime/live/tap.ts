@@ -1,10 +1,10 @@
 import { closeSync } from 'node:fs';
+import type { TapConfig } from '../../core/config/model.ts';
+import { messageOf, UserError } from '../../platform/errors.ts';
 import { addInterfaceAddress, configureInterface, readInterface } from '../../platform/linux/interfaces.ts';
 import { addDefaultRoute } from '../../platform/linux/routes.ts';
 import { codeOf } from '../../platform/linux/system.ts';
 import { openTap, setCarrier } from '../../platform/linux/tun.ts';
-import type { TapConfig } from '../../core/config/model.ts';
-import { messageOf, UserError } from '../../platform/errors.ts';
 
 function attempt<Result>(what: string, advice: string, step: () => Result): Result {
   try {

@@ -1,8 +1,8 @@
 // A packet thread never returns to its event loop, where Node would notice a rejected promise.
 import { promiseHooks } from 'node:v8';
-import { messageOf } from '../../platform/errors.ts';
 import type { FromThread } from '../../core/forward/messages.ts';
 import type { Author } from '../../core/user-code.ts';
+import { messageOf } from '../../platform/errors.ts';
 import { catchFaults, exit } from './faults.ts';
 
 /** Runs the waiting promise jobs, and reports the rejections. Node has no public way from inside a loop. */

@@ -1,10 +1,11 @@
 // Which packets on a Linux interface are the balancer's, for a driver that takes them from the kernel.
-import type { Traffic } from '../../platform/dpdk/xdp-rules.ts';
-import { PrefixMap } from '../../platform/linux/prefix-map.ts';
-import type { Address, Family, Prefix } from '../../platform/address.ts';
+
 import type { Config, Vip } from '../../core/config/model.ts';
 import type { Claim } from '../../core/control/api.ts';
 import type { PluginClaim } from '../../core/control/link.ts';
+import type { Address, Family, Prefix } from '../../platform/address.ts';
+import type { Traffic } from '../../platform/dpdk/xdp-rules.ts';
+import { PrefixMap } from '../../platform/linux/prefix-map.ts';
 import { IpProtocol } from '../../platform/wire.ts';
 
 export function vipPrefixes(vips: readonly Vip[]): Prefix[] {

@@ -1,6 +1,6 @@
-import type { Threads } from '../control/threads.ts';
-import { UserError } from '../../platform/errors.ts';
 import { Status } from '../../core/forward/thread-memory.ts';
+import { UserError } from '../../platform/errors.ts';
+import type { Threads } from '../control/threads.ts';
 
 export const WATCH_MILLISECONDS = 100;
 // Silence is counted in looks and not in time, so that a pause of the whole process is not taken for a hang.

@@ -1,11 +1,11 @@
 import { join } from 'node:path';
 import { setFlagsFromString } from 'node:v8';
 import { Worker } from 'node:worker_threads';
-import type { Threads } from '../control/threads.ts';
-import { messageOf, UserError } from '../../platform/errors.ts';
 import type { FromThread } from '../../core/forward/messages.ts';
 import { Status } from '../../core/forward/thread-memory.ts';
+import { messageOf, UserError } from '../../platform/errors.ts';
 import { packageRoot } from '../../platform/package-root.ts';
+import type { Threads } from '../control/threads.ts';
 import type { PacketThreadData } from './packet-thread.ts';
 
 const STOP_MILLISECONDS = 2000;

@@ -1,9 +1,9 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { readCapture } from '../../platform/capture/index.ts';
-import { prepareOffline, resolveSource } from '../../plugins/load.ts';
 import { recordsIn } from '../../dev/test/support/command.ts';
 import { A, configWith } from '../../dev/test/support/scenario.ts';
+import { readCapture } from '../../platform/capture/index.ts';
+import { prepareOffline, resolveSource } from '../../plugins/load.ts';
 import { decode } from '../../testing/index.ts';
 import { publicCaptures, publicCapturesFolder } from '../../testing/public-captures.ts';
 import { totalsOf } from '../control/threads.ts';

@@ -1,14 +1,14 @@
-import type { Definitions } from '../config/layers.ts';
-import type { Resolved } from '../config/resolve.ts';
-import type { Control } from '../control/control.ts';
 import { type Link, offlineLink } from '../../core/control/link.ts';
-import { threadPlugins } from '../control/prepare.ts';
 import { Flag, NONE } from '../../core/forward/constants.ts';
-import { BURST, Handed, Header, RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 import { Forwarder } from '../../core/forward/forwarder.ts';
 import type { FromThread } from '../../core/forward/messages.ts';
 import { tagsOf } from '../../core/forward/vlan.ts';
+import { BURST, Handed, Header, RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 import { HeaderBytes } from '../../platform/wire.ts';
+import type { Definitions } from '../config/layers.ts';
+import type { Resolved } from '../config/resolve.ts';
+import type { Control } from '../control/control.ts';
+import { threadPlugins } from '../control/prepare.ts';
 import { MemoryPool } from './memory-pool.ts';
 
 export interface Arrival {

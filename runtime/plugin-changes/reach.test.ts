@@ -1,10 +1,10 @@
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { readSource, resolveSource, whileServing } from '../../plugins/load.ts';
 import { scratch } from '../../dev/test/support/command.ts';
 import { logTo } from '../../platform/log.ts';
-import { Simulation } from '../offline/simulation.ts';
+import { readSource, resolveSource, whileServing } from '../../plugins/load.ts';
 import { Loader } from '../control/loader.ts';
 import { prepare } from '../control/prepare.ts';
+import { Simulation } from '../offline/simulation.ts';
 
 const FILE = 'maglev.config.ts';
 

@@ -2,8 +2,8 @@
 import { createHash, type Hash } from 'node:crypto';
 import { EventEmitter } from 'node:events';
 import { inspect, types } from 'node:util';
-import { inSlices, type Steps } from '../../platform/steps.ts';
 import type { PluginDefinition } from '../../core/plugin.ts';
+import { inSlices, type Steps } from '../../platform/steps.ts';
 import type { OwnPlugins, Reached } from './compare.ts';
 import { type FunctionText, readFunction, type Uses } from './function-text.ts';
 import { Internals } from './internals.ts';

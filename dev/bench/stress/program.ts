@@ -1,6 +1,7 @@
 // What the programs that pass or fail have in common.
-import { UserError } from '../../../platform/errors.ts';
+
 import { createNetwork, type Network } from '../../../lab/namespace.ts';
+import { UserError } from '../../../platform/errors.ts';
 import { DRIVERS, type Driver } from './stand.ts';
 
 export const MEGABYTE = 2 ** 20;

@@ -1,6 +1,5 @@
 // A step is a byte of control and what the router sends. The first step's control also picks our settings.
 import assert from 'node:assert/strict';
-import { parseAddress } from '../../../runtime/api.ts';
 import {
   hex,
   KEEPALIVE,
@@ -13,6 +12,7 @@ import {
 import { MessageReader, MessageType } from '../../../plugins/bgp/message.ts';
 import { checkUpdate } from '../../../plugins/bgp/received-update.ts';
 import { Session } from '../../../plugins/bgp/session.ts';
+import { parseAddress } from '../../../runtime/api.ts';
 import { type Input, piecesOf, step, type Target } from '../target.ts';
 
 enum Control {

@@ -2,7 +2,6 @@
 import assert from 'node:assert/strict';
 import { createHmac } from 'node:crypto';
 import { describePath, pathOf } from '../../../cli/trace/path.ts';
-import { parseAddress } from '../../../runtime/api.ts';
 import { OUTCOMES } from '../../../plugins/inspect/index.ts';
 import {
   type Hop,
@@ -12,6 +11,7 @@ import {
   writeMark,
   writeReport,
 } from '../../../plugins/tracer/wire.ts';
+import { parseAddress } from '../../../runtime/api.ts';
 import { pick } from '../mutate.ts';
 import type { Target } from '../target.ts';
 

@@ -2,8 +2,8 @@
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { vi } from 'vitest';
-import { commandPath } from '../../../platform/package-root.ts';
 import { exitStatus, type Host, type Network } from '../../../lab/namespace.ts';
+import { commandPath } from '../../../platform/package-root.ts';
 
 export function eventually<Value>(check: () => Value | Promise<Value>): Promise<Value> {
   return vi.waitFor(check, { timeout: 30_000, interval: 50 });

@@ -4,7 +4,6 @@ import dgram from 'node:dgram';
 import { once } from 'node:events';
 import net from 'node:net';
 import * as address from '../../../platform/address.ts';
-import { logTo } from '../../../platform/log.ts';
 import * as endpoint from '../../../platform/linux/endpoint.ts';
 import * as interfaces from '../../../platform/linux/interfaces.ts';
 import { KernelGuard } from '../../../platform/linux/kernel-guard.ts';
@@ -12,6 +11,7 @@ import { NextHops } from '../../../platform/linux/next-hops.ts';
 import * as socket from '../../../platform/linux/socket.ts';
 import * as system from '../../../platform/linux/system.ts';
 import * as tun from '../../../platform/linux/tun.ts';
+import { logTo } from '../../../platform/log.ts';
 
 const warnings: string[] = [];
 const log = logTo((level, message) => level === 'warn' && warnings.push(message));

@@ -1,6 +1,6 @@
 import { buildSync } from 'esbuild';
-import { packageRoot } from '../../../platform/package-root.ts';
 import { exitStatus, type Host } from '../../../lab/namespace.ts';
+import { packageRoot } from '../../../platform/package-root.ts';
 
 const agent = buildSync({
   entryPoints: [`${packageRoot}/dev/test/support/linux-agent.ts`],

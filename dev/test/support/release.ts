@@ -4,8 +4,8 @@ import { cpSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { onTestFinished, vi } from 'vitest';
-import { packageRoot } from '../../../platform/package-root.ts';
 import { createNetwork } from '../../../lab/namespace.ts';
+import { packageRoot } from '../../../platform/package-root.ts';
 
 export const RELEASE = join(packageRoot, 'dev/test', 'release');
 

@@ -1,6 +1,6 @@
 // Carries BFD sessions over UDP: RFC 5881 for one hop, and RFC 5883 for several.
 import { randomInt } from 'node:crypto';
-import type { Address } from '../../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 import {
   controlByte,
   domainOf,

@@ -1,5 +1,5 @@
 // Drives Open vSwitch over one OpenFlow connection.
-import type { Address } from '../../../runtime/api.ts';
+import type { Address } from 'maglev-lb';
 import { Refusal, type SwitchDriver } from '../driver.ts';
 import { type SwitchOptions, sourcesOf } from '../options.ts';
 import { Channel } from './channel.ts';

@@ -5,7 +5,7 @@
 //   our table    a VIP's slot           tunnel to the backend
 //                the rest               tunnel to the leader
 //                votes and the lease    no packet gets this far
-import { type Address, addressFromBytes, EtherType, IpProtocol } from '../../../runtime/api.ts';
+import { type Address, addressFromBytes, EtherType, IpProtocol } from 'maglev-lb';
 import { type Holding, ID_LIMIT, type Program, type SwitchState } from '../driver.ts';
 import {
   action,

@@ -1,5 +1,5 @@
 // Finds the switches that a VIP's backends hang from.
-import type { Address, Member } from '../../../runtime/api.ts';
+import type { Address, Member } from 'maglev-lb';
 import { type Spread, type Switch, spreadOf } from './model.ts';
 
 function bitsOf({ bytes }: Address): string {

@@ -1,5 +1,5 @@
 // What the planner works on. A switch is known by its index, and a rate is in bits a second.
-import type { Prefix } from '../../../runtime/api.ts';
+import type { Prefix } from 'maglev-lb';
 import type { Entries } from '../eligibility.ts';
 
 /** Of a switch that only forwards. */

@@ -1,5 +1,5 @@
 // From a config, a topology and traffic to an assignment, and what it leaves to the software.
-import type { Config, Vip } from '../../../runtime/api.ts';
+import type { Config, Vip } from 'maglev-lb';
 import { type Entries, eligibility } from '../eligibility.ts';
 import { Attachments } from './attachments.ts';
 import { type Demand, LINK_SHARE, SOFTWARE, type Topology, type Traffic } from './model.ts';

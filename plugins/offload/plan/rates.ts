@@ -1,5 +1,5 @@
 // Rates as people write them, in bits a second.
-import { schemas, UserError, type z } from '../../../runtime/api.ts';
+import { schemas, UserError, type z } from 'maglev-lb';
 
 const PREFIXES = ['', 'k', 'M', 'G', 'T', 'P'];
 const HIGHEST = 1e18;
