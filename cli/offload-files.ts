@@ -46,7 +46,8 @@ export async function readData(file: string): Promise<unknown> {
   if (!['.json', '.yaml', '.yml'].includes(extension)) {
     throw fileError(file, 'cannot tell the format. End the name with .json, .yaml or .yml');
   }
-  if (text.trim() === '') throw fileError(file, 'is empty. docs/offload-plan.md shows what it should hold');
+  if (text.trim() === '')
+    throw fileError(file, 'is empty. plugins/offload/PLANNING.md shows what it should hold');
   return parseConfigText(text, extension === '.json' ? 'json' : 'yaml', file);
 }
 

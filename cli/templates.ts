@@ -13,7 +13,7 @@ const NOTES = {
   plugins: 'Connection tracking, the Maglev hash and health checks are on already. Add others here.',
 };
 
-const SCRIPT = `// \`maglev check\` validates this file. Every key: docs/configuration.md in the maglev-lb package.
+const SCRIPT = `// \`maglev check\` validates this file. Every key: docs/reference/configuration.md in the maglev-lb package.
 import { defineConfig } from 'maglev-lb';
 // import { admin } from 'maglev-lb/plugins';
 
@@ -41,7 +41,7 @@ export default defineConfig({
 });
 `;
 
-const YAML = `# \`maglev check\` validates this file. Every key: docs/configuration.md in the maglev-lb package.
+const YAML = `# \`maglev check\` validates this file. Every key: docs/reference/configuration.md in the maglev-lb package.
 
 # ${NOTES.port}
 port: lab
@@ -88,7 +88,7 @@ export function pluginTemplate(name: string, types: string | undefined): Record<
   const paths = types && { 'maglev-lb': [`${types}/index.d.ts`], 'maglev-lb/*': [`${types}/*/index.d.ts`] };
   return {
     'index.ts': `// Drops packets from low source ports, where reflection attacks come from. Make it your own:
-// see docs/writing-a-stage.md in the maglev-lb package.
+// see docs/extend/writing-a-stage.md in the maglev-lb package.
 import { definePlugin, Flag, schemas, z } from 'maglev-lb';
 
 export const ${plugin} = definePlugin({

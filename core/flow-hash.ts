@@ -1,4 +1,4 @@
-// The hash that places a flow. Balancers of every version must agree on it: see docs/mapping.md.
+// The hash that places a flow. Balancers of every version must agree on it: see docs/reference/mapping.md.
 import type { Batch } from './forward/api.ts';
 
 /** The columns that name a flow. A batch has them. */

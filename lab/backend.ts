@@ -3,7 +3,7 @@ import type { Agent } from './agent.ts';
 import { type Host, namespaceFile } from './namespace.ts';
 import type { Service } from './service.ts';
 
-/** A backend's host and servers. docs/lab.md lists what they answer. */
+/** A backend's host and servers. docs/start/lab.md lists what they answer. */
 export class LabBackend {
   private isRunning = true;
   private decapsulate = true;

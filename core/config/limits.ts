@@ -1,6 +1,6 @@
 const mebibyte = 2 ** 20;
 
-/** The core's limits. docs/limits.md states these. */
+/** The core's limits. docs/reference/limits.md states these. */
 export const limits = {
   vips: 65_536,
   /** Distinct addresses. */

@@ -1,4 +1,4 @@
-// Strikes a lab cluster with faults, under load, and fails if a flow breaks that docs/cluster.md covers.
+// Strikes a lab cluster with faults, under load, and fails if a flow breaks that docs/operate/cluster.md covers.
 import { Command } from 'commander';
 import { columns } from '../../cli/columns.ts';
 import { EXCUSES } from './chaos/oracle.ts';

@@ -10,7 +10,10 @@ import { disruption, kargerHash, maglevHash, overprovision, rendezvousHash } fro
 import type { Result } from './measure.ts';
 import type { Spread } from './statistics.ts';
 
-const folder = resolve(process.env.INIT_CWD ?? '.', process.argv[2] ?? join(packageRoot, 'docs/figures'));
+const folder = resolve(
+  process.env.INIT_CWD ?? '.',
+  process.argv[2] ?? join(packageRoot, 'docs/project/figures'),
+);
 const SIZES = [65_537, 655_373];
 const FAILURES = [1, 5, 10, 20, 30];
 const TRIALS = 200;

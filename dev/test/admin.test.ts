@@ -73,7 +73,7 @@ test('Prometheus scrapes metrics that pass its lint, and that the docs and the a
   const lint = spawnSync('promtool', ['check', 'metrics'], { input: text, encoding: 'utf8' });
   expect(lint.status, lint.stderr).toBe(0);
   const names = text.match(/(?<=^# TYPE )\w+/gm);
-  const docs = readFileSync(join(packageRoot, 'docs/metrics.md'), 'utf8');
+  const docs = readFileSync(join(packageRoot, 'docs/reference/metrics.md'), 'utf8');
   const isOfPlugin = (name) => text.includes(`${name}{thread=`) && !/^maglev_(packets|thread)_/.test(name);
   expect(names.filter((name) => !isOfPlugin(name) && !docs.includes(`\`${name}\``))).toEqual([]);
   const alerts = readFileSync(join(packageRoot, 'deploy/alerts.yml'), 'utf8');

@@ -10,7 +10,7 @@ test('the public API is as its report says', () => {
 });
 
 test('the reference names every export', () => {
-  const page = readFileSync(new URL('../../docs/api.md', import.meta.url), 'utf8');
+  const page = readFileSync(new URL('../../docs/extend/api.md', import.meta.url), 'utf8');
   const names = recorded.split('## Declarations')[0].match(/^\w+$/gm);
   expect(names).toContain('definePlugin');
   expect(names.filter((name) => !new RegExp(`\`${name}\\b`).test(page))).toEqual([]);

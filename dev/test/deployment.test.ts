@@ -1,4 +1,4 @@
-// Follows docs/deployment.md on hosts of its own. The tests run in order, and share one balancer.
+// Follows docs/operate/deployment.md on hosts of its own. The tests run in order, and share one balancer.
 import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
@@ -17,7 +17,9 @@ const env = { PATH: `${join(root, 'bin')}:${hostEnvironment().PATH}` };
 
 /** The page's block that holds this text, with the system's folders moved into our own. */
 function block(text) {
-  const [{ code }, ...others] = blocksOf('docs/deployment.md').filter(({ code }) => code.includes(text));
+  const [{ code }, ...others] = blocksOf('docs/operate/deployment.md').filter(({ code }) =>
+    code.includes(text),
+  );
   expect(others).toEqual([]);
   return code.replace(/\/(etc|var\/lib)\/maglev/g, `${root}$&`);
 }

@@ -85,7 +85,7 @@ test("the install page lists the system packages that the set-up's own list has"
     .split('[test]')[0]
     .match(/^[a-z][\w+.-]*/gm);
   expect(
-    blocksOf('docs/install.md')[0]
+    blocksOf('docs/start/install.md')[0]
       .code.trim()
       .split(/[\s\\]+/)
       .slice(3)

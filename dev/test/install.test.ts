@@ -47,7 +47,7 @@ async function followTutorial({ run, write }) {
   let cwd = '.';
   let output = '';
   let checked = 0;
-  for (const { language, code, file } of blocksOf('docs/writing-a-stage.md')) {
+  for (const { language, code, file } of blocksOf('docs/extend/writing-a-stage.md')) {
     if (language === 'sh') {
       output = await run(code, cwd);
       cwd = /^cd (.*)/m.exec(code)?.[1] ?? cwd;
@@ -79,7 +79,7 @@ test('every relative link in the packed docs leads to something in the package',
   const files = await shell('tar -xvzf "$1" --exclude=node_modules', scratch, { args: [tarball] });
   const packedPages = files.match(/(?<=^package\/).*\.md$/gm);
   expect(packedPages).toEqual(
-    expect.arrayContaining(['README.md', 'docs/deployment.md', 'platform/linux/README.md']),
+    expect.arrayContaining(['README.md', 'docs/operate/deployment.md', 'platform/linux/README.md']),
   );
   const broken = packedPages.flatMap((page) =>
     brokenLinksOf(join(scratch, 'package'), page).map((link) => ({ page, ...link })),
@@ -105,7 +105,7 @@ describe('from the tarball into a folder, with install scripts off', () => {
     // The hash alone would have placed those flows otherwise.
     const config = readFileSync(join(site.folder, 'pin/maglev.config.ts'), 'utf8');
     site.write('pin/maglev.config.ts', config.replace('plugins:', "disable: ['pin'], plugins:"));
-    const [command, pinned] = blocksOf('docs/writing-a-stage.md').slice(-2);
+    const [command, pinned] = blocksOf('docs/extend/writing-a-stage.md').slice(-2);
     expect(await site.run(command.code, 'pin')).not.toBe(pinned.code);
     site.write('pin/maglev.config.ts', config);
   });
@@ -161,7 +161,7 @@ describe('from the tarball into a folder, with install scripts off', () => {
          },
        });`,
     );
-    for (const { file, code } of blocksOf('docs/writing-a-stage.md'))
+    for (const { file, code } of blocksOf('docs/extend/writing-a-stage.md'))
       if (file) site.write(`typed/${file}`, code);
     site.write(
       'typed/options.ts',

@@ -165,7 +165,7 @@ test('a balancer warns once if its tables would outgrow its cgroup', async () =>
 });
 
 test('the manual states every limit of the core', () => {
-  const page = readFileSync(new URL('../../docs/limits.md', import.meta.url), 'utf8');
+  const page = readFileSync(new URL('../../docs/reference/limits.md', import.meta.url), 'utf8');
   const units = { MiB: 2 ** 20, GiB: 2 ** 30, s: 1, '': 1 };
   const rows = page.split('## Packets')[0].matchAll(/\| ([\d,]+) ?(MiB|GiB|s|) +\|$/gm);
   const stated = [...rows].map(([, figure, unit]) => Number(figure.replaceAll(',', '')) * units[unit]);

@@ -10,7 +10,7 @@ import { parseConfigText } from '../../runtime/config/text.ts';
 import { openConnection, writeConfig } from './lab-support.ts';
 import { scratch } from './support/command.ts';
 
-const manual = readFileSync(join(packageRoot, 'docs/offload-plan.md'), 'utf8');
+const manual = readFileSync(join(packageRoot, 'plugins/offload/PLANNING.md'), 'utf8');
 const [topology, traffic, config] = [...manual.matchAll(/```yaml\n(.*?)```/gs)].map((match) => match[1]);
 const files = { 'topology.yaml': topology, 'traffic.yaml': traffic, 'maglev.config.yaml': config };
 const command = ['offload', 'plan', '--topology', 'topology.yaml'];

@@ -1,5 +1,5 @@
 // Balancers of different versions must agree. These values come from a second program, written from
-// docs/mapping.md: if one fails, mend the code and leave the value.
+// docs/reference/mapping.md: if one fails, mend the code and leave the value.
 import { createHash } from 'node:crypto';
 import { expect, test } from 'vitest';
 import { backendFor, configWith, range, startRig } from '../../dev/test/support/scenario.ts';

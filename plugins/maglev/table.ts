@@ -1,4 +1,4 @@
-// The lookup table of the paper's section 3.4. Balancers of every version must agree: see docs/mapping.md.
+// The lookup table of the paper's section 3.4. Balancers of every version must agree: see docs/reference/mapping.md.
 import { hashBytes, type Member } from 'maglev-lb';
 
 const EMPTY = -1;

@@ -1,4 +1,4 @@
-// Every metric of the balancer. docs/metrics.md lists them, and a test holds it to this file.
+// Every metric of the balancer. docs/reference/metrics.md lists them, and a test holds it to this file.
 import { type Controller, configLoader, type Plan, portStatus, version } from 'maglev-lb';
 import { bgpStatus } from '../bgp/index.ts';
 import { etcdStatus } from '../etcd/index.ts';

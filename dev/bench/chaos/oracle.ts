@@ -1,4 +1,4 @@
-// Says which flows docs/cluster.md promises to keep. It knows the faults, the documented mapping and where
+// Says which flows docs/operate/cluster.md promises to keep. It knows the faults, the documented mapping and where
 // the router sent each flow. It never asks a balancer, so a balancer's mistake cannot excuse itself.
 //
 // Time is cut into periods, each of which ends with a roll call of the flows.

@@ -1,4 +1,4 @@
-// A slow, obvious balancer. It follows docs/mapping.md and the READMEs of vip-match, maglev and conntrack,
+// A slow, obvious balancer. It follows docs/reference/mapping.md and the READMEs of vip-match, maglev and conntrack,
 // and shares no code with the product. It has no prefix groups, fragments or full tables.
 import ipaddr from 'ipaddr.js';
 

@@ -100,7 +100,7 @@ export async function publicNamesOf(root: string): Promise<string[]> {
     ...namesOfCommands(root),
     ...(await namesServed(root)),
     // A few metrics show only with a real switch. Another test holds this page to the code.
-    ...read('docs/metrics.md')
+    ...read('docs/reference/metrics.md')
       .match(/(?<=^\|[^|]*`)maglev_\w+(?=`)/gm)
       .map((name) => `metric ${name}`),
   ];

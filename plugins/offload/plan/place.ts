@@ -1,4 +1,4 @@
-// The placement algorithm. docs/offload-plan.md explains it.
+// The placement algorithm. plugins/offload/PLANNING.md explains it.
 import { type Demand, SOFTWARE, type Topology } from './model.ts';
 import { Paths } from './paths.ts';
 import { FULL, ROUNDING, TableUse, Usage } from './usage.ts';
