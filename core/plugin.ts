@@ -2,6 +2,9 @@ import { z } from 'zod';
 import type { ConfigKey } from './config/key.ts';
 import type { Controller } from './control/api.ts';
 import type { Pipeline } from './forward/api.ts';
+import type { CommandDefinition } from './parts/commands.ts';
+import type { DoctorPart } from './parts/doctor.ts';
+import type { LabPart } from './parts/lab.ts';
 
 /** It goes up when a change to the public API would break plugins. */
 export const API_VERSION = 1;
@@ -14,6 +17,14 @@ export interface PluginDefinition<Schema extends z.ZodType = z.ZodType, Shared =
   readonly options?: Schema;
   /** Keys that the plugin adds to VIPs, pools or backends. */
   readonly keys?: readonly ConfigKey[];
+  /** The names of the plugins that must be on for this one to work. */
+  readonly requires?: readonly string[];
+  /** Commands that it adds to `maglev`. */
+  readonly commands?: readonly CommandDefinition[];
+  /** Its checks in `maglev doctor`. */
+  readonly doctor?: DoctorPart;
+  /** What it needs of the lab, such as hosts of its own. */
+  readonly lab?: LabPart;
   /** Lets a reload change the options. The new ones are in `controller.optionsIn(config)`. */
   readonly reloadable?: boolean;
   /**

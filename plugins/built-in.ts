@@ -1,23 +1,16 @@
+// The plugins of the catalogue, as the runtime takes them.
+import type { PluginFactory } from '../core/plugin.ts';
 import type { Catalogue } from '../runtime/config/resolve.ts';
-import { admin } from './admin/index.ts';
-import { bgp } from './bgp/index.ts';
-import { conntrack } from './conntrack/index.ts';
-import { etcd } from './etcd/index.ts';
-import { fragments } from './fragments/index.ts';
-import { health } from './health/index.ts';
-import { icmp } from './icmp/index.ts';
-import { inspect } from './inspect/index.ts';
-import { maglev } from './maglev/index.ts';
-import { offload } from './offload/index.ts';
-import { quic } from './quic/index.ts';
-import { steering } from './steering/index.ts';
-import { telemetry } from './telemetry/index.ts';
-import { tracer } from './tracer/index.ts';
-import { tunnels } from './tunnels/index.ts';
-import { vipMatch } from './vip-match/index.ts';
+import * as exported from './catalogue.ts';
 
-/** The plugins that ship with the package. The standard ones are on unless a config disables them. */
+/** These are on unless a config disables them. Taps of one stage run in this order. */
+const STANDARD = ['vip-match', 'conntrack', 'maglev', 'fragments', 'tunnels', 'icmp', 'health', 'inspect'];
+
+const factories = Object.values<unknown>(exported).filter(
+  (value): value is PluginFactory => typeof value === 'function' && 'definition' in value,
+);
+
 export const catalogue: Catalogue = {
-  standard: [vipMatch, conntrack, maglev, fragments, tunnels, icmp, health, inspect],
-  optional: [admin, bgp, etcd, telemetry, offload, quic, steering, tracer],
+  standard: STANDARD.flatMap((name) => factories.filter(({ definition }) => definition.name === name)),
+  optional: factories.filter(({ definition }) => !STANDARD.includes(definition.name)),
 };

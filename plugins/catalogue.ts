@@ -1,34 +1,18 @@
-export {
-  type AdminRequest,
-  type AdminRoute,
-  type AdminRoutes,
-  admin,
-  adminRoutes,
-  HttpError,
-} from './admin/index.ts';
-export { type BgpPeerStatus, type BgpStatus, bgp, bgpStatus } from './bgp/index.ts';
-export { conntrack, type Flow, type FlowTables, flowTables, type TrackedFlow } from './conntrack/index.ts';
-export { etcd } from './etcd/index.ts';
-export { fragments } from './fragments/index.ts';
-export {
-  type BackendHealth,
-  type CheckHealth,
-  type CheckTarget,
-  type CheckType,
-  type CheckTypes,
-  checkTypes,
-  defineCheckType,
-  type HealthStatus,
-  health,
-  healthStatus,
-} from './health/index.ts';
-export { icmp } from './icmp/index.ts';
-export { inspect } from './inspect/index.ts';
-export { maglev } from './maglev/index.ts';
-export { offload } from './offload/index.ts';
-export { quic } from './quic/index.ts';
-export { steering } from './steering/index.ts';
-export { telemetry } from './telemetry/index.ts';
-export { tracer } from './tracer/index.ts';
-export { tunnelSources, tunnels } from './tunnels/index.ts';
-export { vipMatch } from './vip-match/index.ts';
+// The built-in plugins, a line each. This is the entry point `maglev-lb/plugins`, so all that a plugin's
+// index.ts exports is public.
+export * from './admin/index.ts';
+export * from './bgp/index.ts';
+export * from './conntrack/index.ts';
+export * from './etcd/index.ts';
+export * from './fragments/index.ts';
+export * from './health/index.ts';
+export * from './icmp/index.ts';
+export * from './inspect/index.ts';
+export * from './maglev/index.ts';
+export * from './offload/index.ts';
+export * from './quic/index.ts';
+export * from './steering/index.ts';
+export * from './telemetry/index.ts';
+export * from './tracer/index.ts';
+export * from './tunnels/index.ts';
+export * from './vip-match/index.ts';

@@ -16,6 +16,7 @@ export type {
 } from '../core/config/model.ts';
 export { schemas } from '../core/config/values.ts';
 export type { Build, Controller, Plan, PlannedPool, PlannedVip } from '../core/control/api.ts';
+export { ControlStage } from '../core/control/stages.ts';
 export { type Flows, flowHash, HashFields, hashBytes } from '../core/flow-hash.ts';
 export type { Batch, Clock, Counter, DropReason, Gauge, Generation, Pipeline } from '../core/forward/api.ts';
 export { Flag, Moment, NO_TUNNEL, NONE, Stage, Standing, Verdict } from '../core/forward/constants.ts';
@@ -45,6 +46,10 @@ export {
   Ipv6Field,
   TcpFlag,
 } from '../platform/wire.ts';
+export * from './api/authors.ts';
+export * from './api/commands.ts';
+export * from './api/hosts.ts';
+export * from './api/readings.ts';
 export {
   type BackendKeys,
   type ConfigInput,

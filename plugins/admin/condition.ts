@@ -1,5 +1,5 @@
 // Whether the balancer should get traffic, and if not, why. /healthz and the status both give this answer.
-import { type Controller, z } from 'maglev-lb';
+import { type Controller, ControlStage, z } from 'maglev-lb';
 import { content } from './openapi.ts';
 import type { Exchange } from './request.ts';
 import type { AdminRoute } from './routes.ts';
@@ -11,10 +11,10 @@ export type Condition = Pick<Status, 'state' | 'reason'>;
 export function watchCondition(controller: Controller): () => Condition {
   let phase: 'starting' | 'running' | 'stopping' = 'starting';
   // Plugins such as etcd may still change the config while they start.
-  controller.hooks.start.tap({ name: 'admin', stage: Number.MAX_SAFE_INTEGER }, () => {
+  controller.hooks.start.tap({ name: 'admin', stage: ControlStage.last }, () => {
     if (phase === 'starting') phase = 'running';
   });
-  controller.hooks.drain.tap({ name: 'admin', stage: Number.MIN_SAFE_INTEGER }, () => {
+  controller.hooks.drain.tap({ name: 'admin', stage: ControlStage.first }, () => {
     phase = 'stopping';
   });
   return () => {

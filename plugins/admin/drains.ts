@@ -1,13 +1,21 @@
 // Backends that an operator has drained. They stay so across reloads, until restored or a restart.
 import { setTimeout } from 'node:timers/promises';
-import { type Backend, type Controller, type Member, messageOf, type Plan, parseAddress } from 'maglev-lb';
+import {
+  type Backend,
+  type Controller,
+  ControlStage,
+  type Member,
+  messageOf,
+  type Plan,
+  parseAddress,
+} from 'maglev-lb';
 import { badRequest } from './request.ts';
 import { HttpError } from './routes.ts';
 
 /** Before health's tap, which then sees a drain as it sees a weight of 0. */
-const BEFORE_HEALTH = { name: 'admin', stage: 900 };
+const BEFORE_HEALTH = { name: 'admin', stage: ControlStage.weigh };
 /** For the backends that later taps add, or give a weight again. */
-const LAST = { name: 'admin', stage: Infinity };
+const LAST = { name: 'admin', stage: ControlStage.last };
 const COMMIT_MILLISECONDS = 60_000;
 
 export interface Drained {
@@ -83,7 +91,7 @@ export class Drains {
       await this.applyTo(plan);
     });
     controller.hooks.plan.tapPromise(LAST, (plan) => this.applyTo(plan));
-    controller.hooks.commit.tap({ name: 'admin', stage: Number.MIN_SAFE_INTEGER }, () => {
+    controller.hooks.commit.tap({ name: 'admin', stage: ControlStage.first }, () => {
       this.serving = this.planned;
     });
   }

@@ -1,7 +1,9 @@
-import { definePlugin } from 'maglev-lb';
+import { ControlStage, definePlugin } from 'maglev-lb';
 import { apiRoutes } from './api.ts';
+import { commands } from './commands.ts';
 import { healthzRoute, watchCondition } from './condition.ts';
 import { dashboardRoutes } from './dashboard.ts';
+import { lab } from './lab.ts';
 import { metricsRoute } from './metrics.ts';
 import { describeApi } from './openapi.ts';
 import { locateAdminFiles, optionsSchema } from './options.ts';
@@ -18,11 +20,13 @@ export {
   ready,
 } from './routes.ts';
 
-const FIRST = { name: 'admin', stage: Number.MIN_SAFE_INTEGER };
+const FIRST = { name: 'admin', stage: ControlStage.first };
 
 /** Serves metrics, the API and the dashboard over HTTP. */
 export const admin = definePlugin({
   name: 'admin',
+  commands,
+  lab,
   options: optionsSchema,
   control(controller, given) {
     const options = locateAdminFiles(controller.config, given);

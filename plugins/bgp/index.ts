@@ -2,6 +2,7 @@ import { type Config, definePlugin } from 'maglev-lb';
 import { noRoutes } from './announced.ts';
 import { checkPeers, checkRoutes } from './check.ts';
 import { systemClock } from './clock.ts';
+import { lab } from './lab.ts';
 import { type Options, optionsSchema, peerSettings } from './options.ts';
 import type { PeerSettings } from './peer.ts';
 import { RouteTable } from './routes.ts';
@@ -19,6 +20,7 @@ const DEFAULT_DRAIN_TIME = 5000;
 /** Announces the VIPs that can serve to the routers, which spread packets over the balancers by ECMP. */
 export const bgp = definePlugin({
   name: 'bgp',
+  lab,
   options: optionsSchema,
   reloadable: true,
   control(controller) {

@@ -1,7 +1,15 @@
 // The controller's half of the state file: it loads before the first generation, and saves at stop.
 import { access, constants } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { type Address, type Build, type Controller, NONE, parseAddress, UserError } from 'maglev-lb';
+import {
+  type Address,
+  type Build,
+  type Controller,
+  ControlStage,
+  NONE,
+  parseAddress,
+  UserError,
+} from 'maglev-lb';
 import { adoptable } from './adopt.ts';
 import { readIfPresent, replaceFile } from './disk.ts';
 import { entryWordsOf } from './flow-table.ts';
@@ -11,8 +19,6 @@ import type { ThreadTables } from './tracker.ts';
 
 /** A file may be this far ahead of the clock, which can be stepped between two runs. */
 const CLOCK_SLACK = 60_000;
-/** After the taps that ask for backends of their own. */
-const LATE = 1000;
 
 function since(began: number): number {
   return Math.round(performance.now() - began);
@@ -90,13 +96,14 @@ export function keepState(
       log.warn(`flows cannot be saved (${code}). Make ${dirname(file)} a folder that this user may write`),
     );
   });
-  hooks.build.tapPromise({ name: 'conntrack', stage: LATE }, async (build) => {
+  // After the taps that ask for backends of their own.
+  hooks.build.tapPromise({ name: 'conntrack', stage: ControlStage.late }, async (build) => {
     forgetIfOver();
     if (!restored) return;
     build.set(adoptable, { ...restored, backends: await idsIn(build, backends), pending: pendingIn(build) });
   });
   // Late, so that the routers hear of the stop first.
-  hooks.stop.tapPromise({ name: 'conntrack', stage: LATE }, () =>
+  hooks.stop.tapPromise({ name: 'conntrack', stage: ControlStage.late }, () =>
     save().catch((error: Error) => log.error(`the flows were not saved: ${error.message}`, { file })),
   );
 }

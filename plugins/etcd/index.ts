@@ -1,4 +1,5 @@
-import { type ConfigLoader, configLoader, defineKey, definePlugin, type Key } from 'maglev-lb';
+import { type ConfigLoader, ControlStage, configLoader, defineKey, definePlugin, type Key } from 'maglev-lb';
+import { commands } from './commands.ts';
 import { copyPath } from './copy.ts';
 import { type EtcdStatus, Follower } from './follower.ts';
 import { locateEtcdFiles, optionsSchema } from './options.ts';
@@ -9,11 +10,12 @@ export type { EtcdStatus } from './follower.ts';
 export const etcdStatus: Key<() => EtcdStatus> = defineKey('etcd.status');
 
 /** Before health checks and BGP start, so that nothing is announced from the file's VIPs. */
-const EARLY = { name: 'etcd', stage: -1_000_000 };
+const EARLY = { name: 'etcd', stage: ControlStage.fetch };
 
 /** Takes the pools and VIPs from one key in etcd, and follows it. */
 export const etcd = definePlugin({
   name: 'etcd',
+  commands,
   options: optionsSchema,
   control(controller, given) {
     const options = locateEtcdFiles(controller.config, given);

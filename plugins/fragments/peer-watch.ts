@@ -1,6 +1,14 @@
 // The controller's part in checking peers: it runs the rounds, and says which peers a generation uses.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Address, type Build, type Config, type Controller, hashBytes, type Vip } from 'maglev-lb';
+import {
+  type Address,
+  type Build,
+  type Config,
+  type Controller,
+  ControlStage,
+  hashBytes,
+  type Vip,
+} from 'maglev-lb';
 import { NOTICE_MILLISECONDS, ROUND_MILLISECONDS } from './liveness.ts';
 import { includesAddress } from './peers.ts';
 import { type Service, servicesOf } from './probe.ts';
@@ -37,16 +45,16 @@ export class PeerWatch {
   constructor(private readonly controller: Controller) {
     if (!controller.live) return;
     const { hooks } = controller;
-    hooks.commit.tap({ name: 'fragments', stage: -1000 }, () => this.commit());
+    hooks.commit.tap({ name: 'fragments', stage: ControlStage.early }, () => this.commit());
     hooks.forwarding.tap('fragments', () => this.follow());
     hooks.start.tap('fragments', () => this.run(true));
     hooks.stop.tap('fragments', () => this.run(false));
     // Peers learn of the stop while other plugins drain, and take over our share before we go.
-    hooks.drain.tap({ name: 'fragments', stage: -1000 }, () => {
+    hooks.drain.tap({ name: 'fragments', stage: ControlStage.early }, () => {
       this.stoppingSince = performance.now();
       this.follow();
     });
-    hooks.drain.tapPromise({ name: 'fragments-notice', stage: 1000 }, async () => {
+    hooks.drain.tapPromise({ name: 'fragments-notice', stage: ControlStage.late }, async () => {
       const left = (this.stoppingSince ?? 0) + NOTICE_MILLISECONDS - performance.now();
       if (this.timer && left > 0) await sleep(left);
     });

@@ -1,5 +1,5 @@
 // The controller's half: ties the checks to the life of generations.
-import type { Build, Config, Controller, Plan } from 'maglev-lb';
+import { type Build, type Config, type Controller, ControlStage, type Plan } from 'maglev-lb';
 import { checkTypes } from './check-type.ts';
 import { CheckReader } from './checks.ts';
 import { dns } from './dns.ts';
@@ -14,7 +14,7 @@ import { Tunnel } from './tunnel.ts';
 import { udp } from './udp.ts';
 
 /** After the taps that add check types, add members, or ask for pools. */
-const LATE = { name: 'health', stage: 1000 };
+const LATE = { name: 'health', stage: ControlStage.late };
 
 /** Changes this close together share a generation. One for many backends costs more, so it waits longer. */
 function gatherMilliseconds(probes: number): number {
@@ -83,7 +83,7 @@ function watchBackends(
     publishFailed(build, proposed.decisions),
   );
   // First, so that no other plugin's failing tap keeps it from running, and others read the new status.
-  hooks.commit.tap({ name: 'health', stage: -1000 }, () => {
+  hooks.commit.tap({ name: 'health', stage: ControlStage.early }, () => {
     tunnel.commit();
     if (proposed.workload !== serving.workload) {
       monitor.setTargets(proposed.workload.targets);

@@ -1,5 +1,7 @@
 import { definePlugin, schemas, z } from 'maglev-lb';
+import { commands } from './commands.ts';
 import { control } from './control.ts';
+import { doctor } from './doctor.ts';
 import { checks, failOpen } from './keys.ts';
 import { sendPosted } from './outbox.ts';
 
@@ -16,6 +18,8 @@ export { type BackendHealth, type CheckHealth, type HealthStatus, healthStatus }
 /** Checks backends, and keeps flows from those that fail. */
 export const health = definePlugin({
   name: 'health',
+  commands,
+  doctor,
   options: z.strictObject({
     /** The most checks under way at once, and so the most open sockets. */
     concurrency: schemas.integer(1, 65_536).default(4096),

@@ -1,5 +1,6 @@
 import { defineKey, definePlugin, schemas, z } from 'maglev-lb';
 import { takeMessages } from './dispatch.ts';
+import { doctor } from './doctor.ts';
 import { fitPackets } from './fit.ts';
 import { createIds } from './message.ts';
 import { buildOwnAddresses, reportNarrowTunnels } from './narrow-tunnel.ts';
@@ -22,6 +23,7 @@ const limits = defineKey<Limits>('icmp');
 /** Path MTU discovery in both directions, errors to their flow's backend, and ping. */
 export const icmp = definePlugin({
   name: 'icmp',
+  doctor,
   options,
   reloadable: true,
   control(controller) {

@@ -2,6 +2,7 @@ import { definePlugin } from 'maglev-lb';
 import { adminRoutes } from '../admin/index.ts';
 import { Capturer, captureRoute } from './capture.ts';
 import { captureFrames } from './capture-thread.ts';
+import { commands } from './commands.ts';
 import { explainRoute } from './explain-live.ts';
 import { Names } from './journey.ts';
 import { allocateRing } from './record.ts';
@@ -16,6 +17,7 @@ const RING_WORDS = 2 ** 20;
 /** Adds `/api/explain` and `/api/capture` to the admin API. Without `admin` it does nothing. */
 export const inspect = definePlugin({
   name: 'inspect',
+  commands,
   control(controller): Int32Array[] | undefined {
     if (!controller.config.plugins.some(({ definition }) => definition.name === 'admin')) return undefined;
     const names = new Names(controller, 'inspect');

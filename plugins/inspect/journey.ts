@@ -3,6 +3,7 @@ import {
   type Address,
   type Build,
   type Controller,
+  ControlStage,
   Flag,
   type Member,
   type PlannedVip,
@@ -71,7 +72,7 @@ export class Names {
     private readonly controller: Controller,
     plugin: string,
   ) {
-    controller.hooks.commit.tap({ name: plugin, stage: Number.MIN_SAFE_INTEGER }, (build) => {
+    controller.hooks.commit.tap({ name: plugin, stage: ControlStage.first }, (build) => {
       this.build = build;
       this.vips = undefined;
       this.planned = undefined;

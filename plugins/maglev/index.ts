@@ -12,6 +12,7 @@ import {
   schemas,
   type Vip,
 } from 'maglev-lb';
+import { commands } from './commands.ts';
 import { contendersOf, fillTable } from './table.ts';
 import { checkTableSizes, tableSizeSchema } from './table-size.ts';
 import { TableStore } from './table-store.ts';
@@ -95,6 +96,7 @@ function forward(pipeline: Pipeline): void {
 /** Chooses a backend for each new flow, by Maglev's consistent hash. */
 export const maglev = definePlugin({
   name: 'maglev',
+  commands,
   keys: [tableSize, hash],
   control(controller) {
     const store = new TableStore(controller.allocate);

@@ -1,8 +1,10 @@
-import { type Address, type Controller, definePlugin, parsePrefix } from 'maglev-lb';
+import { type Address, type Controller, ControlStage, definePlugin, parsePrefix } from 'maglev-lb';
 import { tunnelSources } from '../tunnels/index.ts';
 import { check } from './check.ts';
+import { commands } from './commands.ts';
 import { optsIn } from './eligibility.ts';
 import type { Fleet } from './fleet.ts';
+import { lab } from './lab.ts';
 import { type Options, optionsSchema, sourcesOf } from './options.ts';
 import { buildLookup, select } from './select.ts';
 import { Services } from './services.ts';
@@ -12,7 +14,7 @@ export { switchHashOf } from './mapping.ts';
 export { offloadStatus, offloadStatusSchema } from './status.ts';
 
 /** Before bgp's, so that the switches' traffic has somewhere to go. */
-const EARLY = { name: 'offload', stage: -1000 };
+const EARLY = { name: 'offload', stage: ControlStage.early };
 
 function control(controller: Controller<Options>): void {
   const { hooks } = controller;
@@ -49,6 +51,8 @@ function control(controller: Controller<Options>): void {
 /** Has switches serve the heaviest VIPs, with the software as the backstop. */
 export const offload = definePlugin({
   name: 'offload',
+  commands,
+  lab,
   options: optionsSchema,
   keys: [optsIn],
   reloadable: true,

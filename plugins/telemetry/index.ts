@@ -1,4 +1,4 @@
-import { type Controller, definePlugin } from 'maglev-lb';
+import { type Controller, ControlStage, definePlugin } from 'maglev-lb';
 import { familiesOf } from './families.ts';
 import type { Meters } from './meters.ts';
 import { optionsSchema, telemetryOptions } from './options.ts';
@@ -15,7 +15,7 @@ export {
 } from './inventory.ts';
 
 /** An instrument that is made before there is a provider records nothing. */
-const FIRST = { name: 'telemetry', stage: Number.MIN_SAFE_INTEGER };
+const FIRST = { name: 'telemetry', stage: ControlStage.first };
 
 /** By a controller's hooks, which all plugins of a process share. */
 const started = new WeakMap<object, Promise<Meters>>();

@@ -1,5 +1,6 @@
 import { definePlugin, locateFiles } from 'maglev-lb';
 import { allocateRing, Names, RecordRing } from '../inspect/index.ts';
+import { commands } from './commands.ts';
 import { optionsSchema, readKey } from './options.ts';
 import { Reporter } from './reporter.ts';
 import { spotMarks } from './spotter.ts';
@@ -12,6 +13,7 @@ const RECORDS_A_TURN = 8;
 /** Reports what becomes of the marked packets that `maglev trace` sends. */
 export const tracer = definePlugin({
   name: 'tracer',
+  commands,
   options: optionsSchema,
   reloadable: true,
   control(controller, options): Int32Array[] {

@@ -9,6 +9,7 @@ import {
   schemas,
   z,
 } from 'maglev-lb';
+import { doctor } from './doctor.ts';
 import { buildFailover, failOver, planFailover } from './failover.ts';
 import { buildInput, openTunnels } from './input.ts';
 import { checkFallbacks, encap, fallback } from './keys.ts';
@@ -33,6 +34,7 @@ function warnOfMissingSources({ vips, sources }: Build, log: Log): void {
 /** Tunnels other than GRE, failover between clusters, and tunnels that end at this balancer. */
 export const tunnels = definePlugin({
   name: 'tunnels',
+  doctor,
   options: z.strictObject({
     /** The routers, and the balancers of other clusters, whose tunnels are opened. */
     accept: schemas.oneOrMany(schemas.prefix).default([]),

@@ -1,0 +1,5 @@
+// What a plugin adds to the `maglev` command.
+
+export interface CommandDefinition {
+  readonly name: string;
+}

@@ -1,0 +1,3 @@
+// What a plugin adds to `maglev doctor`.
+
+export type DoctorPart = () => Promise<unknown>;

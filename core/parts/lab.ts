@@ -1,0 +1,3 @@
+// What a plugin adds to the lab.
+
+export type LabPart = () => Promise<unknown>;

@@ -1,0 +1,3 @@
+import type { DoctorPart } from 'maglev-lb';
+
+export const doctor: DoctorPart | undefined = undefined;

@@ -1,0 +1,3 @@
+import type { CommandDefinition } from 'maglev-lb';
+
+export const commands: readonly CommandDefinition[] = [];

@@ -1,0 +1,3 @@
+import type { LabPart } from 'maglev-lb';
+
+export const lab: LabPart | undefined = undefined;

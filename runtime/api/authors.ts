@@ -1,0 +1,2 @@
+// Parts for the packet path.
+export {};

@@ -1,0 +1,2 @@
+// For a plugin's commands.
+export type { CommandDefinition } from '../../core/parts/commands.ts';

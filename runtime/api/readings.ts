@@ -1,0 +1,2 @@
+// For a plugin's status, metrics and dashboard panel.
+export {};
