@@ -2,13 +2,14 @@ import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { packageRoot } from '../../../platform/package-root.ts';
 
-const within = (folder: string) => readdirSync(join(packageRoot, folder)).map((name) => `${folder}/${name}`);
+const within = (folder: string) =>
+  readdirSync(join(packageRoot, folder), { recursive: true }).map((name) => `${folder}/${name}`);
 
 /** The manual, by path from the repository's root. */
 export const pages = [
   'README.md',
   ...within('docs'),
-  ...within('plugins').map((folder) => `${folder}/README.md`),
+  ...within('plugins').filter((path) => path.split('/').length === 3),
 ].filter((page) => page.endsWith('.md') && existsSync(join(packageRoot, page)));
 
 /** The fenced blocks of a page. One that starts with a comment such as `// index.ts` is that file. */
