@@ -2,6 +2,7 @@ import { Command } from 'commander';
 import { plural } from './columns.ts';
 import type { Finding } from './hosts/finding.ts';
 import { configArgument, interfaceOption, jsonOption, shardOption } from './options.ts';
+import { print } from './output.ts';
 
 interface Flags {
   readonly shard?: string;
@@ -30,7 +31,7 @@ async function printFindings(path: string | undefined, flags: Flags): Promise<vo
   const [failures, warnings] = ['failure', 'warning'].map(
     (wanted) => findings.filter(({ level }) => level === wanted).length,
   );
-  process.stdout.write(
+  print(
     flags.json
       ? `${JSON.stringify({ failures, warnings, findings })}\n`
       : `${formatFindings(findings)}\n${plural(failures, 'failure')}, ${plural(warnings, 'warning')}.\n`,

@@ -6,6 +6,7 @@ import { type AdminFlags, adminClient, withAdminOptions } from './admin-client.t
 import { columns } from './columns.ts';
 import { type FlowFlags, flowFlags, readFlags, withFlowOptions } from './flags.ts';
 import { configArgument, jsonOption, shardOption } from './options.ts';
+import { print } from './output.ts';
 
 interface ExplainOptions extends FlowFlags, AdminFlags {
   readonly live?: boolean;
@@ -52,7 +53,7 @@ async function explain(path: string | undefined, options: ExplainOptions): Promi
     const client = await adminClient({ ...options, config: path });
     explanation = await client.json('GET', '/api/explain', { query: plainTuple(flow) });
   } else explanation = await explainOffline(path, options.shard, flow);
-  process.stdout.write(
+  print(
     options.json
       ? `${JSON.stringify(explanation)}\n`
       : columns(explanation.steps.map((step) => step.map(oneLine))),

@@ -73,7 +73,7 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   });
   control.provide(configLoader, loader);
   const started = balancer.start();
-  const reload = (): void => void loader.reload().then((outcome) => reportReload(outcome, log));
+  const reload = (): void => void reportReload(loader.reload(), log);
   process.prependListener('SIGHUP', reload);
   if (reloadIsDue) reload();
   try {

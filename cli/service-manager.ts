@@ -30,7 +30,7 @@ let reloadsAsked = 0;
  * A signal has no answer, so the unit's reload waits for this file. It is empty, or says why not. Only the
  * latest signal's outcome is written, since an earlier read may have missed the edit that the unit asks about.
  */
-export async function reportReload(reload: ConfigOutcome | Promise<ConfigOutcome>, log: Log): Promise<void> {
+export async function reportReload(reload: Promise<ConfigOutcome>, log: Log): Promise<void> {
   const path = process.env.MAGLEV_RELOAD_RESULT;
   if (!path) return;
   const number = ++reloadsAsked;

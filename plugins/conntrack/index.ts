@@ -45,7 +45,8 @@ export const conntrack = definePlugin({
   }),
   control(controller, options): ThreadTables[] {
     const { capacity, stateFile, stateMaxAge } = locateFiles(controller.config, options, ['stateFile']);
-    const secret = randomFillSync(new Int32Array(3));
+    // Which flows a full table keeps depends on it, and a replay must be the same each time.
+    const secret = controller.live ? randomFillSync(new Int32Array(3)) : Int32Array.of(1, 2, 3);
     const tables = Array.from({ length: controller.threads }, () => ({
       ipv4: allocateTable(4, capacity, secret, controller.allocate),
       ipv6: allocateTable(6, capacity, secret, controller.allocate),

@@ -49,6 +49,8 @@ function poolsInUse({ vips, pools }: Config): Set<string> {
 
 /** The shards of a file share their pools, and a command that reads them all must not pay for each again. */
 const alreadyRead = new WeakMap<Pool, readonly Check[]>();
+/** Nor for going through them all, once every check is known to be good with the same types. */
+const allRead = new WeakMap<Config['pools'], { types: readonly CheckType[]; read: PoolChecks }>();
 
 export class CheckReader implements CheckTypes {
   private readonly types = new Map<string, Pick<Check, 'type' | 'run'> & { schema: z.ZodObject }>();
@@ -67,12 +69,18 @@ export class CheckReader implements CheckTypes {
   }
 
   read(config: Config, report: Report): PoolChecks {
+    const types = Array.from(this.types.values(), ({ type }) => type);
+    const earlier = allRead.get(config.pools);
+    if (earlier?.types.every((type, i) => type === types[i])) return earlier.read;
+    let isWhole = true;
     const inUse = config.shards.length > 0 ? poolsInUse(config) : config.pools;
     const read = new Map<string, readonly Check[]>();
     for (const pool of config.pools.values()) {
       const valid = this.readPool(pool, inUse.has(pool.name), report);
       if (valid.length > 0) read.set(pool.name, valid);
+      isWhole &&= valid.length === checks.of(pool).length;
     }
+    if (isWhole) allRead.set(config.pools, { types, read });
     return read;
   }
 
