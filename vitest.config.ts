@@ -5,6 +5,7 @@ const source = (path: string): string => fileURLToPath(new URL(path, import.meta
 
 /** Plugins import the package by its name. In tests that means the sources. */
 const alias = {
+  'maglev-lb/linux': source('platform/linux/index.ts'),
   'maglev-lb/plugins': source('plugins/catalogue.ts'),
   'maglev-lb/testing': source('testing/index.ts'),
   'maglev-lb': source('runtime/api.ts'),

@@ -9,6 +9,7 @@ export const REPORT = new URL('../../api-report.txt', import.meta.url);
 
 const ENTRIES = {
   'maglev-lb': 'index.d.ts',
+  'maglev-lb/linux': 'platform/linux/index.d.ts',
   'maglev-lb/plugins': 'plugins/catalogue.d.ts',
   'maglev-lb/testing': 'testing/index.d.ts',
 };

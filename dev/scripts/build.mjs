@@ -29,6 +29,7 @@ await build({
   ...common,
   entryPoints: {
     index: 'index.ts',
+    linux: 'platform/linux/index.ts',
     plugins: 'plugins/catalogue.ts',
     testing: 'testing/index.ts',
     maglev: 'cli/main.ts',

@@ -3,7 +3,7 @@ import { appendFileSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
-/** Writes the declaration files of the three entry points into a folder. */
+/** Writes the declaration files of the entry points into a folder. */
 export function emitTypes(folder) {
   const cwd = fileURLToPath(new URL('../..', import.meta.url));
   const args = ['-p', 'tsconfig.build.json', '--outDir', folder];

@@ -1,0 +1,15 @@
+// The entry point `maglev-lb/linux`: what a plugin needs from the kernel, and Node lacks. Importing it loads
+// no native code. The first call into the kernel does.
+export { type LocalAddress, localAddresses } from './interfaces.ts';
+export {
+  controlOffset,
+  domainOf,
+  readSocketAddress,
+  SOCK_DGRAM,
+  SOCK_RAW,
+  SOCK_STREAM,
+  SOL_SOCKET,
+  Socket,
+  socketAddress,
+} from './socket.ts';
+export { codeOf, WOULD_BLOCK } from './system.ts';
