@@ -7,7 +7,7 @@ const source = (path: string): string => fileURLToPath(new URL(path, import.meta
 const alias = {
   'maglev-lb/linux': source('platform/linux/index.ts'),
   'maglev-lb/plugins': source('plugins/catalogue.ts'),
-  'maglev-lb/testing': source('testing/index.ts'),
+  'maglev-lb/testing': source('plugins/kit.ts'),
   'maglev-lb': source('runtime/api.ts'),
 };
 

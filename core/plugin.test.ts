@@ -1,6 +1,6 @@
+import { createRig } from 'maglev-lb/testing';
 import { expect, test } from 'vitest';
 import { definePlugin, z } from '../runtime/api.ts';
-import { createRig } from '../testing/index.ts';
 
 const start = (...plugins) => createRig({ pools: {}, vips: {}, plugins });
 

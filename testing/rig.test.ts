@@ -1,7 +1,7 @@
+import { createRig, decode, fragment, tcp, udp } from 'maglev-lb/testing';
 import { expect, test } from 'vitest';
 import { steering } from '../plugins/catalogue.ts';
 import { defineKey, definePlugin } from '../runtime/api.ts';
-import { createRig, decode, fragment, tcp, udp } from './index.ts';
 
 const config = {
   pools: { web: { backends: [{ address: '198.51.100.1', name: 'web-1' }] }, none: {} },

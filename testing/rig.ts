@@ -1,9 +1,8 @@
 import type { Key } from '../core/key.ts';
 import { logTo } from '../platform/log.ts';
-import { catalogue } from '../plugins/built-in.ts';
 import type { ConfigInput } from '../runtime/config/define.ts';
 import { formatProblem } from '../runtime/config/problems.ts';
-import { type Resolved, resolveConfig } from '../runtime/config/resolve.ts';
+import { type Catalogue, type Resolved, resolveConfig } from '../runtime/config/resolve.ts';
 import { prepare } from '../runtime/control/prepare.ts';
 import { totalsOf } from '../runtime/control/threads.ts';
 import { Simulation } from '../runtime/offline/simulation.ts';
@@ -37,14 +36,12 @@ export interface Rig {
   stop(): void;
 }
 
-/**
- * Starts a rig, with a packet thread for each entry of the config's `cpus`.
- *
- * The rig calls the very functions that it is given, so `control` and every thread's `forward` share their
- * variables. In `maglev run` they do not, since each thread runs the config afresh. A plugin that passes data
- * through a variable therefore works here and fails there. `maglev check` and `maglev replay` do as `run` does.
- */
-export async function createRig(config: ConfigInput, options: { shard?: string } = {}): Promise<Rig> {
+/** `createRig`, for a given set of built-in plugins. */
+export async function createRigWith(
+  catalogue: Catalogue,
+  config: ConfigInput,
+  options: { shard?: string },
+): Promise<Rig> {
   const resolve = (data: unknown): Resolved =>
     resolveConfig({ file: 'config', data }, { catalogue, ...options });
   const log: string[] = [];

@@ -1,6 +1,6 @@
+import { createRig, tcp } from 'maglev-lb/testing';
 import { expect, test } from 'vitest';
 import { definePlugin, Moment, Verdict } from '../../runtime/api.ts';
-import { createRig, tcp } from '../../testing/index.ts';
 
 const packet = (port) => tcp({ from: '192.0.2.1', to: '203.0.113.10', port });
 

@@ -1,3 +1,4 @@
+import { createRig, decode, udp } from 'maglev-lb/testing';
 import { describe, expect, test } from 'vitest';
 import {
   A,
@@ -13,7 +14,6 @@ import {
 import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 import { conntrack } from '../../plugins/catalogue.ts';
 import { defineKey, definePlugin, Flag, NONE, Stage, z } from '../../runtime/api.ts';
-import { createRig, decode, udp } from '../../testing/index.ts';
 
 const rigWith = (forward, more = {}) =>
   startRig(configWith([A], { plugins: [definePlugin({ name: 'mine', forward })()], ...more }));

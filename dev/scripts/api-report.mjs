@@ -11,7 +11,7 @@ const ENTRIES = {
   'maglev-lb': 'index.d.ts',
   'maglev-lb/linux': 'platform/linux/index.d.ts',
   'maglev-lb/plugins': 'plugins/catalogue.d.ts',
-  'maglev-lb/testing': 'testing/index.d.ts',
+  'maglev-lb/testing': 'plugins/kit.d.ts',
 };
 
 const DECLARATION =

@@ -31,7 +31,7 @@ await build({
     index: 'index.ts',
     linux: 'platform/linux/index.ts',
     plugins: 'plugins/catalogue.ts',
-    testing: 'testing/index.ts',
+    testing: 'plugins/kit.ts',
     maglev: 'cli/main.ts',
     'bfd-thread': 'plugins/bgp/bfd/thread-main.ts',
     'text-thread': 'runtime/config/text-thread.ts',

@@ -1,10 +1,10 @@
 // The pipeline against the model, over random packets, reloads, health changes and time.
 // MODEL_SEED and MODEL_RUNS give other and longer runs.
 import fc from 'fast-check';
+import { createRig, decode, sctp, tcp, udp } from 'maglev-lb/testing';
 import { expect, test } from 'vitest';
 import { conntrack, steering } from '../../plugins/catalogue.ts';
 import { definePlugin } from '../../runtime/api.ts';
-import { createRig, decode, sctp, tcp, udp } from '../../testing/index.ts';
 import { flowHash, lookupTable, Model } from './support/model.ts';
 import { A, B, C, CLIENT, CLIENT6, D, V, V6 } from './support/scenario.ts';
 

@@ -1,5 +1,6 @@
 // Two balancers and two real switches. The tests follow on from each other.
 import { createCipheriv } from 'node:crypto';
+import { createRig } from 'maglev-lb/testing';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { type Crowd, openCrowd } from '../../lab/crowd.ts';
 import { type Lab, startLab } from '../../lab/lab.ts';
@@ -8,7 +9,6 @@ import { commandPath } from '../../platform/package-root.ts';
 import { optionsSchema } from '../../plugins/offload/options.ts';
 import { connectOvs } from '../../plugins/offload/ovs/driver.ts';
 import { sctp, tcp, udp } from '../../testing/packets.ts';
-import { createRig } from '../../testing/rig.ts';
 import { writeConfig } from './lab-support.ts';
 import {
   ADMIN_PORT,

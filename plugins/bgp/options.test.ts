@@ -1,5 +1,5 @@
+import { createRig } from 'maglev-lb/testing';
 import { expect, test } from 'vitest';
-import { createRig } from '../../testing/index.ts';
 import { bgp } from './index.ts';
 import { optionsSchema, peerSettings } from './options.ts';
 

@@ -1,8 +1,8 @@
 // What the tests of this plugin share.
 
 import type { ConfigInput } from 'maglev-lb';
+import { createRig, decode, fragment, type Rig, udp } from 'maglev-lb/testing';
 import { afterEach } from 'vitest';
-import { createRig, decode, fragment, type Rig, udp } from '../../testing/index.ts';
 import type { PortOptions } from '../../testing/packets.ts';
 
 export type Family = 4 | 6;

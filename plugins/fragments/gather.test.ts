@@ -1,8 +1,8 @@
 import fc from 'fast-check';
+import { createRig, decode, gre, type Rig } from 'maglev-lb/testing';
 import { describe, expect, test } from 'vitest';
 import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 import { definePlugin } from '../../runtime/api.ts';
-import { createRig, decode, gre, type Rig } from '../../testing/index.ts';
 import { steering } from '../steering/index.ts';
 import { tunnels } from '../tunnels/index.ts';
 import {

@@ -1,5 +1,5 @@
+import { createRig, decode, tcp } from 'maglev-lb/testing';
 import { expect, test } from 'vitest';
-import { createRig, decode, tcp } from '../../testing/index.ts';
 
 const WWW = { address: '203.0.113.10', port: 80, protocol: 'tcp', pools: ['web'] };
 const config = (check, vip = {}, backends = ['127.0.9.1']) => ({

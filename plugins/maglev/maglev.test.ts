@@ -1,4 +1,5 @@
 import fc from 'fast-check';
+import { createRig, tcp } from 'maglev-lb/testing';
 import { describe, expect, test } from 'vitest';
 import {
   A,
@@ -15,7 +16,6 @@ import {
   V,
 } from '../../dev/test/support/scenario.ts';
 import { definePlugin } from '../../runtime/api.ts';
-import { createRig, tcp } from '../../testing/index.ts';
 import { tableBuilds } from './index.ts';
 import { contendersOf, fillTable } from './table.ts';
 

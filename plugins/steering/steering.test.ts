@@ -1,7 +1,7 @@
+import { createRig, decode, gre, type Rig, tcp } from 'maglev-lb/testing';
 import { afterEach, expect, test } from 'vitest';
 import { RING_CAPACITY } from '../../platform/dpdk/exchange.ts';
 import { addressWords, definePlugin, parseAddress, Stage } from '../../runtime/api.ts';
-import { createRig, decode, gre, type Rig, tcp } from '../../testing/index.ts';
 import { tunnels } from '../tunnels/index.ts';
 import { steering } from './index.ts';
 import { steeredThread } from './workers.ts';

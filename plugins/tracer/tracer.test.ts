@@ -7,11 +7,11 @@ import {
   InMemorySpanExporter,
   SimpleSpanProcessor,
 } from '@opentelemetry/sdk-trace-base';
+import { createRig, decode, gre, icmp, tcp } from 'maglev-lb/testing';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { markedFrames } from '../../cli/trace/marked.ts';
 import { describePath, pathOf } from '../../cli/trace/path.ts';
 import { definePlugin, parseAddress } from '../../runtime/api.ts';
-import { createRig, decode, gre, icmp, tcp } from '../../testing/index.ts';
 import { conntrack, flowTables } from '../conntrack/index.ts';
 import { flowSchema } from '../inspect/flow.ts';
 import { steering } from '../steering/index.ts';

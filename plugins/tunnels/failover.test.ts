@@ -1,3 +1,4 @@
+import { createRig, decode, fragment, gre, icmp, tcp } from 'maglev-lb/testing';
 import { describe, expect, test } from 'vitest';
 import {
   A,
@@ -14,7 +15,6 @@ import {
   V6,
 } from '../../dev/test/support/scenario.ts';
 import { definePlugin } from '../../runtime/api.ts';
-import { createRig, decode, fragment, gre, icmp, tcp } from '../../testing/index.ts';
 import { steering } from '../steering/index.ts';
 import { tunnels } from './index.ts';
 

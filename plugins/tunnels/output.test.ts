@@ -1,3 +1,4 @@
+import { createRig, decode, tcp, udp } from 'maglev-lb/testing';
 import { describe, expect, test } from 'vitest';
 import {
   A,
@@ -11,7 +12,6 @@ import {
   V6,
 } from '../../dev/test/support/scenario.ts';
 import { definePlugin, Flag, parseAddress } from '../../runtime/api.ts';
-import { createRig, decode, tcp, udp } from '../../testing/index.ts';
 import { tunnels } from './index.ts';
 
 const A6 = '2001:db8:b::1';

@@ -1,8 +1,8 @@
 import fc from 'fast-check';
+import { createRig, ethernet, ip, sctp, tcp, udp } from 'maglev-lb/testing';
 import { describe, expect, test } from 'vitest';
 import { backendFor, CLIENT, CLIENT6, range, startRig, V, V6 } from '../../dev/test/support/scenario.ts';
 import { parseAddress, parsePrefix, prefixContains } from '../../runtime/api.ts';
-import { createRig, ethernet, ip, sctp, tcp, udp } from '../../testing/index.ts';
 
 /** Gives each VIP a backend of its own, so that the wire shows which one matched. */
 function configOf(vips, rest = {}) {

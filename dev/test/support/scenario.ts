@@ -1,6 +1,7 @@
 // The cast of the pipeline's tests: a TCP VIP in each family, and backends A to D.
+
+import { createRig, decode, tcp } from 'maglev-lb/testing';
 import { onTestFinished } from 'vitest';
-import { createRig, decode, tcp } from '../../../testing/index.ts';
 
 export const V = '203.0.113.10';
 export const V6 = '2001:db8:f::10';

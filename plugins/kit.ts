@@ -1,0 +1,17 @@
+// The entry point `maglev-lb/testing`: the test kit, with the built-in plugins.
+import type { ConfigInput } from '../runtime/config/define.ts';
+import { createRigWith, type Rig } from '../testing/rig.ts';
+import { catalogue } from './built-in.ts';
+
+export * from '../testing/index.ts';
+
+/**
+ * Starts a rig, with a packet thread for each entry of the config's `cpus`.
+ *
+ * The rig calls the very functions that it is given, so `control` and every thread's `forward` share their
+ * variables. In `maglev run` they do not, since each thread runs the config afresh. A plugin that passes data
+ * through a variable therefore works here and fails there. `maglev check` and `maglev replay` do as `run` does.
+ */
+export function createRig(config: ConfigInput, options: { shard?: string } = {}): Promise<Rig> {
+  return createRigWith(catalogue, config, options);
+}
