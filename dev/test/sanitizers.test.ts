@@ -7,7 +7,7 @@ import { compileSystemAddon, system } from '../../platform/linux/system.ts';
 import { commandPath, packageRoot } from '../../platform/package-root.ts';
 import { words } from '../../testing/packets-ip.ts';
 import { maglev } from '../bench/forwarders.ts';
-import { seeded } from '../bench/offload-cases.ts';
+import { seeded } from '../../plugins/offload/dev/bench/cases.ts';
 import { Rig } from '../bench/rig.ts';
 import { scenario } from '../bench/scenarios.ts';
 import { mutate } from '../fuzz/mutate.ts';

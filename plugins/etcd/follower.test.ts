@@ -1,8 +1,8 @@
-// The follower, against real etcd members on loopback. dev/test/etcd.test.ts has it in a running balancer.
+// The follower, against real etcd members on loopback. plugins/etcd/dev/test/follow.test.ts has it in a running balancer.
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { startEtcd, startLink, until } from '../../dev/test/support/etcd.ts';
+import { startEtcd, startLink, until } from './dev/test/support.ts';
 import { logTo } from '../../platform/log.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { readCopy } from './copy.ts';

@@ -1,4 +1,4 @@
-// Peers that are not a well switch. dev/test/offload.test.ts has the real one.
+// Peers that are not a well switch. plugins/offload/dev/test/switches.test.ts has the real one.
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 import { expect, onTestFinished, test } from 'vitest';

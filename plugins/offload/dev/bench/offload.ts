@@ -2,20 +2,20 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { columns } from '../../cli/columns.ts';
-import { makePlan } from '../../cli/offload-plan.ts';
-import { describePlan } from '../../cli/offload-report.ts';
+import { columns } from '../../../../cli/columns.ts';
+import { makePlan } from '../../../../cli/offload-plan.ts';
+import { describePlan } from '../../../../cli/offload-report.ts';
 import {
   type Demand,
   LINK_SHARE,
   SOFTWARE,
   spreadOf,
   type Topology,
-} from '../../plugins/offload/plan/model.ts';
-import { type Placement, place } from '../../plugins/offload/plan/place.ts';
-import { formatRate } from '../../plugins/offload/plan/rates.ts';
-import { fatTree, filesOf, type Random, seeded, skewedVips } from './offload-cases.ts';
-import { firstFit, optimum } from './offload-rivals.ts';
+} from '../../plan/model.ts';
+import { type Placement, place } from '../../plan/place.ts';
+import { formatRate } from '../../plan/rates.ts';
+import { fatTree, filesOf, type Random, seeded, skewedVips } from './cases.ts';
+import { firstFit, optimum } from './rivals.ts';
 
 const VIPS = 30_000;
 const MOST_SECONDS = 60;

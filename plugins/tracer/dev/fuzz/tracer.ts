@@ -1,8 +1,8 @@
 // A step is a mark, or a report that `maglev trace` then puts in order with the others and prints.
 import assert from 'node:assert/strict';
 import { createHmac } from 'node:crypto';
-import { describePath, pathOf } from '../../../cli/trace/path.ts';
-import { OUTCOMES } from '../../../plugins/inspect/index.ts';
+import { describePath, pathOf } from '../../../../cli/trace/path.ts';
+import { OUTCOMES } from '../../../inspect/index.ts';
 import {
   type Hop,
   MarkField,
@@ -10,10 +10,10 @@ import {
   parseReport,
   writeMark,
   writeReport,
-} from '../../../plugins/tracer/wire.ts';
-import { parseAddress } from '../../../runtime/api.ts';
-import { pick } from '../mutate.ts';
-import type { Target } from '../target.ts';
+} from '../../wire.ts';
+import { parseAddress } from '../../../../runtime/api.ts';
+import { pick } from '../../../../dev/fuzz/mutate.ts';
+import type { Target } from '../../../../dev/fuzz/target.ts';
 
 const KEY = 'a key that is long enough';
 const SIGNATURE_BYTES = 32;

@@ -1,7 +1,7 @@
 // Two other ways to place VIPs, under the planner's own limits.
-import { type Demand, LINK_SHARE, SOFTWARE, type Topology } from '../../plugins/offload/plan/model.ts';
-import { heaviestFirst, type Placement } from '../../plugins/offload/plan/place.ts';
-import { FULL, Usage } from '../../plugins/offload/plan/usage.ts';
+import { type Demand, LINK_SHARE, SOFTWARE, type Topology } from '../../plan/model.ts';
+import { heaviestFirst, type Placement } from '../../plan/place.ts';
+import { FULL, Usage } from '../../plan/usage.ts';
 
 /** Heaviest first, each on the first switch where it fits. */
 export function firstFit(topology: Topology, demands: readonly Demand[]): Omit<Placement, 'refusals'> {

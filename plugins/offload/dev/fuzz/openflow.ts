@@ -8,8 +8,8 @@ import {
   readRules,
   Type,
   uint,
-} from '../../../plugins/offload/ovs/openflow.ts';
-import { cutsOf, type Target } from '../target.ts';
+} from '../../ovs/openflow.ts';
+import { cutsOf, type Target } from '../../../../dev/fuzz/target.ts';
 
 const MULTIPART = 8;
 const fields = Buffer.concat([field(Field.etherType, 0x0800), field(Field.metadata, 1, 255)]);

@@ -1,5 +1,5 @@
 // Seeded networks and VIPs for the planner's benchmark.
-import { DEFAULT_TABLES, type Entries } from '../../plugins/offload/eligibility.ts';
+import { DEFAULT_TABLES, type Entries } from '../../eligibility.ts';
 import {
   type Demand,
   type Link,
@@ -7,7 +7,7 @@ import {
   type Switch,
   spreadOf,
   type Topology,
-} from '../../plugins/offload/plan/model.ts';
+} from '../../plan/model.ts';
 
 export type Random = () => number;
 
