@@ -23,7 +23,7 @@ export default defineConfig({
           name: 'unit',
           alias,
           include: ['**/*.test.ts'],
-          exclude: ['dev/test', 'node_modules'],
+          exclude: ['dev/test', 'plugins/*/dev', 'node_modules'],
           testTimeout: 30_000,
         },
       },
@@ -31,7 +31,7 @@ export default defineConfig({
         test: {
           name: 'end-to-end',
           alias,
-          include: ['dev/test/**/*.test.ts'],
+          include: ['dev/test/**/*.test.ts', 'plugins/*/dev/**/*.test.ts'],
           testTimeout: 120_000,
           hookTimeout: 120_000,
         },

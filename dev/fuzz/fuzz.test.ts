@@ -7,25 +7,19 @@ vi.setConfig({ testTimeout: 120_000 });
 afterEach(() => vi.unstubAllEnvs());
 
 // The share of branches guards the seeds and the repairs: without them a run passes and shows nothing.
-test.each([
-  ['packets', 1500, 0.8],
-  ['captures', 2000, 0.8],
-  ['bgp', 1500, 0.8],
-  ['bfd', 2000, 0.8],
-  ['tracer', 500, 0.8],
-  ['state-file', 500, 0.7],
-  ['dns', 500, 0.5],
-  ['http', 2000, 0.8],
-  ['openflow', 2000, 0.3],
-  ['endpoint', 2000, 0.8],
-])('%s: %d inputs break no invariant', async (name, executions, share) => {
+test.each(Object.keys(subjects))('%s: a short run breaks no invariant', async (name) => {
+  const { executions, share } = subjects[name].shortRun;
   const { branches, missed } = await fuzz(subjects[name], { seed: 1, executions });
   expect(1 - missed.length / branches).toBeGreaterThan(share);
 });
 
 function findPlanted(bug, bounds) {
   vi.stubEnv('PLANTED_BUG', bug);
-  const subject = { module: 'planted.ts', covers: /^fuzz\/planted/, patience: bug === 'hangs' ? 0.5 : 5 };
+  const subject = {
+    module: 'planted.ts',
+    covers: /^dev\/fuzz\/planted/,
+    patience: bug === 'hangs' ? 0.5 : 5,
+  };
   return fuzz(subject, { seed: 1, ...bounds }).catch((error) => error);
 }
 

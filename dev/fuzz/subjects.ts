@@ -1,19 +1,33 @@
 import type { Subject } from './fuzz.ts';
+import { type Goal, pluginParts } from './plugin-parts.ts';
 
-const COVERS = {
-  packets:
-    /^(core\/forward\/(?!profile|taps|kernel-limit)|plugins\/(steering\/|(icmp|fragments|tunnels|quic)\/(?!index|keys|config))|plugins\/(vip-match\/matcher|conntrack\/(tracker|flow-|sweeper)|tracer\/spotter|inspect\/follower|offload\/(select|hash)))/,
-  captures: /^capture\/(?!writer|files)/,
-  bgp: /^plugins\/bgp\/(session|message|open|received-update|notification)\.ts/,
-  bfd: /^plugins\/bgp\/bfd\/(packet|session)\.ts/,
-  tracer: /^(plugins\/tracer\/wire|cli\/trace\/path)\.ts/,
-  'state-file': /^plugins\/conntrack\/(state-|snapshot|adopt)/,
-  dns: /^plugins\/health\/dns\.ts/,
-  http: /^plugins\/health\/http-reply\.ts/,
-  openflow: /^plugins\/offload\/ovs\/openflow\.ts/,
-  endpoint: /^linux\/decapsulate\.ts/,
+const PACKET_PATH = [
+  /^core\/forward\/(?!profile|taps|kernel-limit)/,
+  /^plugins\/(steering\/|(icmp|fragments|tunnels|quic)\/(?!index|keys|config))/,
+  /^plugins\/(vip-match\/matcher|conntrack\/(tracker|flow-|sweeper)|inspect\/follower)/,
+  ...pluginParts.map(({ packets }) => packets.covers),
+];
+
+function goal(covers: RegExp, executions: number, share: number): Goal {
+  return { covers, shortRun: { executions, share } };
+}
+
+const GOALS = {
+  packets: goal(new RegExp(PACKET_PATH.map(({ source }) => source).join('|')), 1500, 0.8),
+  captures: goal(/^platform\/capture\/(?!writer|files)/, 2000, 0.8),
+  bgp: goal(/^plugins\/bgp\/(session|message|open|received-update|notification)\.ts/, 1500, 0.8),
+  bfd: goal(/^plugins\/bgp\/bfd\/(packet|session)\.ts/, 2000, 0.8),
+  'state-file': goal(/^plugins\/conntrack\/(state-|snapshot|adopt)/, 500, 0.7),
+  dns: goal(/^plugins\/health\/dns\.ts/, 500, 0.5),
+  http: goal(/^plugins\/health\/http-reply\.ts/, 2000, 0.8),
+  endpoint: goal(/^platform\/linux\/decapsulate\.ts/, 2000, 0.8),
 };
 
-export const subjects: Readonly<Record<string, Subject>> = Object.fromEntries(
-  Object.entries(COVERS).map(([name, covers]) => [name, { module: `targets/${name}.ts`, covers }]),
-);
+function subjectsIn(folder: string, goals: Readonly<Record<string, Goal>>): [string, Subject & Goal][] {
+  return Object.entries(goals).map(([name, one]) => [name, { ...one, module: `${folder}/${name}.ts` }]);
+}
+
+export const subjects: Readonly<Record<string, Subject & Goal>> = Object.fromEntries([
+  ...subjectsIn('targets', GOALS),
+  ...pluginParts.flatMap(({ plugin, targets }) => subjectsIn(`../../plugins/${plugin}/dev/fuzz`, targets)),
+]);

@@ -1,18 +1,15 @@
 // The configs that packets are fuzzed under, and traffic that reaches each of their features.
-import { markedFrames } from '../../cli/trace/marked.ts';
 import {
   conntrack,
   fragments,
   icmp as icmpPlugin,
-  offload,
   quic,
   steering,
-  tracer,
   tunnels,
 } from '../../plugins/catalogue.ts';
-import { flowSchema } from '../../plugins/inspect/flow.ts';
-import { type ConfigInput, parseAddress } from '../../runtime/api.ts';
+import type { ConfigInput } from '../../runtime/api.ts';
 import { ethernet, fragment, gre, gue, icmp, ip, ipip, sctp, tcp, udp } from '../../testing/packets.ts';
+import { pluginParts } from './plugin-parts.ts';
 
 /** No flow or fragment is remembered for longer. */
 export const LONGEST_MEMORY = 4000;
@@ -35,15 +32,15 @@ const HOSTS = [
 ];
 
 /** Each is the VIP whose address ends in its index, plus one. */
-const SERVICES = {
+const SERVICES: Readonly<Record<string, object>> = {
   gre: { fragments: true, quic: true },
   ipip: { encap: 'ipip', fragments: true },
   gue: { encap: 'gue', fragments: true },
   l2: { encap: 'l2', pools: ['near'] },
   elsewhere: { pools: ['none'], fallback: ['198.19.0.1', '2001:db8:3::1'], fragments: true },
   nowhere: { pools: ['none'], fragments: true },
-  switched: { offload: true },
-} as const;
+  ...Object.fromEntries(pluginParts.flatMap(({ packets }) => Object.entries(packets.vips ?? {}))),
+};
 
 const QUIC_KEY = '8f95f09245765f80256934e50c66207f';
 /** With that key, these name the first backend. The last is in plain text, and names the second. */
@@ -116,17 +113,11 @@ export function configOf({ threads, changed = false, plugins = [] }: Variant): C
           { id: 3, serverIdLength: 3, nonceLength: 4 },
         ],
       }),
-      tracer({ receivers: '127.0.0.1' }),
-      offload({}),
+      ...pluginParts.flatMap(({ packets }) => packets.plugins),
       threads === 'steered' && steering(),
       ...plugins,
     ],
   };
-}
-
-function marked(from: string, to: string, asFragments: boolean): Buffer[] {
-  const mark = { id: 'ab'.repeat(16), receiver: parseAddress('127.0.0.1'), port: 9 };
-  return markedFrames(flowSchema.parse({ from, to, port: 80 }), { mark, fragments: asFragments });
 }
 
 function trafficOf({ own, peer, client: from, vips, grouped }: (typeof HOSTS)[number]): Buffer[][] {
@@ -187,11 +178,7 @@ function trafficOf({ own, peer, client: from, vips, grouped }: (typeof HOSTS)[nu
     [gue(tcp(flow), { from, to: `${vips}3`, port: 80 })],
     CONNECTION_IDS.map((id) => quicPacket(`41${id}`)),
     ['c000000001', 'e000000001', 'f06b3343cf'].map((start) => quicPacket(`${start}08${CONNECTION_IDS[3]}`)),
-    [
-      ...marked(from, to, false),
-      ...marked(from, to, true).toReversed(),
-      gre(marked(from, to, false)[0], tunnel),
-    ],
+    ...pluginParts.flatMap(({ packets }) => packets.traffic?.({ flow, tunnel }) ?? []),
   ];
 }
 

@@ -5,9 +5,6 @@ import { expect, test } from 'vitest';
 import { PcapWriter } from '../../platform/capture/index.ts';
 import { packageRoot } from '../../platform/package-root.ts';
 import { decodeState, encodeState } from '../../plugins/conntrack/state-format.ts';
-import { loadConfig } from '../../plugins/load.ts';
-import { fingerprintOf } from '../../runtime/config/fingerprint.ts';
-import { parseConfigText } from '../../runtime/config/text.ts';
 import { sctp, tcp, udp } from '../../testing/index.ts';
 import { recordsIn } from './support/command.ts';
 import { publicNamesOf } from './support/public-names.ts';
@@ -86,53 +83,6 @@ test("a balancer that starts from the release's state file keeps every flow on i
   expect(run.log()).toMatch(/"flows":12,"downtime":1,.*"restored flows"/);
   const sent = (await recordsIn(site.path('out.pcap'))).map(({ frame }) => frame);
   expect(backendsOf(sent)).toEqual([...FLOWS.map(({ backend }) => BACKENDS[backend]), '198.51.100.4']);
-});
-
-test("while etcd is away, a balancer finds the release's copy and serves all of it", async () => {
-  const site = await startSite();
-  const run = await site.run('follower.config.json');
-  const { config: pushed } = await loadConfig(site.path('fleet.config.yaml'));
-  expect(run.log()).toContain('the last good copy serves');
-  expect(JSON.parse(await site.get('/api/status'))).toMatchObject({
-    config: { origin: 'etcd:/maglev/config', fingerprint: await fingerprintOf(pushed) },
-    etcd: { key: '/maglev/config', connected: false, revision: 2 },
-    vips: [
-      { name: 'www', address: '203.0.113.10', service: 'tcp 80,443', backends: 3 },
-      { name: 'dns', address: '2001:db8:f::53', service: 'udp 53', backends: 4 },
-      { name: 'api', address: 'edge + 0.0.0.7 (8 bits)', service: 'tcp 8000-8100', backends: 3 },
-    ],
-    backends: [
-      { name: '1.1', address: '198.51.100.3' },
-      { name: '198.51.100.1', address: '198.51.100.1' },
-      { name: 'café', address: '198.51.100.2' },
-      { name: '2001:db8:b::4', address: '2001:db8:b::4' },
-    ],
-  });
-});
-
-test("the release's offload plan is made again from its inputs, and a config that holds it keeps it", async () => {
-  const site = await startSite();
-  const released = JSON.parse(site.read('offload-plan.json'));
-  const switches = ['spine-1', 'spine-2'].map((name, i) => ({
-    name,
-    address: `192.0.2.${i + 1}`,
-    bgp: { asn: 65_001 },
-  }));
-  const options = { asn: 65_000, switches, assignment: released.assignment };
-  const config = {
-    ...parseConfigText(site.read('offload.config.yaml')),
-    plugins: [{ use: 'offload', options }],
-  };
-  writeFileSync(site.path('planned.json'), JSON.stringify(config));
-
-  const inputs = ['--topology', 'topology.yaml', '--traffic', 'traffic.yaml', '--json'];
-  const planFor = async (file) => JSON.parse(await site.maglev('offload', 'plan', file, ...inputs));
-  const [fresh, kept] = await Promise.all(['offload.config.yaml', 'planned.json'].map(planFor));
-  expect(fresh).toMatchObject(released);
-  expect(kept).toMatchObject({
-    ...released,
-    vips: released.vips.map((vip) => ({ ...vip, was: vip.switch })),
-  });
 });
 
 test('every export, member, config key, flag, route and metric of the release is still there', async () => {

@@ -5,8 +5,8 @@ import { once } from 'node:events';
 import { copyFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { clientOf, startCluster, startEtcd, startLink, until } from './dev/test/support.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
+import { clientOf, startCluster, startEtcd, startLink, until } from './dev/test/support.ts';
 import { Gateway } from './gateway.ts';
 import { optionsSchema } from './options.ts';
 

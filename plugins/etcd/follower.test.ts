@@ -2,10 +2,10 @@
 import { rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { startEtcd, startLink, until } from './dev/test/support.ts';
 import { logTo } from '../../platform/log.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { readCopy } from './copy.ts';
+import { startEtcd, startLink, until } from './dev/test/support.ts';
 import { Follower } from './follower.ts';
 import { DEFAULT_KEY, optionsSchema } from './options.ts';
 

@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { startSite } from './release.ts';
+import { RELEASE, startSite } from './release.ts';
 
 /** Exports, the members of each type that they reach, and the values of enums. */
 function namesInReport(report: string): string[] {
@@ -74,7 +74,7 @@ function namesOfCommands(root: string): string[] {
 
 /** The routes and metrics of a balancer that runs every plugin. */
 async function namesServed(root: string): Promise<string[]> {
-  const site = await startSite(root);
+  const site = await startSite(RELEASE, root);
   await site.run('everything.config.json');
   const [description, metrics] = await Promise.all(['/api/openapi.json', '/metrics'].map(site.get));
   const routes = Object.entries(JSON.parse(description).paths).flatMap(([path, methods]) =>

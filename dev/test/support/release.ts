@@ -1,4 +1,4 @@
-// Runs a build on the inputs in dev/test/release, alone on a host of its own.
+// Runs a build on the first release's files, alone on a host of its own.
 import { once } from 'node:events';
 import { cpSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -13,10 +13,10 @@ export function until<Value>(check: () => Value | Promise<Value>): Promise<Value
   return vi.waitFor(check, { timeout: 90_000, interval: 100 });
 }
 
-/** `root` is a built checkout. The commands run in a copy of dev/test/release, which is their state folder too. */
-export async function startSite(root = packageRoot) {
+/** The commands run in a copy of the folder `files`, which is their state folder too. `root` is a built checkout. */
+export async function startSite(files = RELEASE, root = packageRoot) {
   const folder = mkdtempSync(join(tmpdir(), 'maglev-release-'));
-  cpSync(RELEASE, folder, { recursive: true, preserveTimestamps: true });
+  cpSync(files, folder, { recursive: true, preserveTimestamps: true });
   const network = await createNetwork();
   onTestFinished(() => network.close().then(() => rmSync(folder, { recursive: true })));
   const [host] = await network.addHosts('lb');

@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
-import { fatTree, seeded, skewedVips } from '../dev/bench/cases.ts';
+import { seeded } from '../../../dev/bench/seeded.ts';
+import { fatTree, skewedVips } from '../dev/bench/cases.ts';
 import { firstFit, optimum } from '../dev/bench/rivals.ts';
 import { DEFAULT_TABLES, TABLES } from '../eligibility.ts';
 import { NO_TABLES, SOFTWARE, spreadOf } from './model.ts';

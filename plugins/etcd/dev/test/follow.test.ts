@@ -1,9 +1,9 @@
 // Balancers that follow a real etcd on loopback.
 import { expect, test } from 'vitest';
 import { scratch, startRun } from '../../../../dev/test/support/command.ts';
-import { startEtcd, startLink, until } from './support.ts';
 import { adminUrl, call, freePort, offlineMachine } from '../../../../dev/test/support/http.ts';
 import { A, B, C, configWith, D } from '../../../../dev/test/support/scenario.ts';
+import { startEtcd, startLink, until } from './support.ts';
 
 test('a balancer follows the key through bad values, a cut and a compaction, and starts without etcd', async () => {
   const { path, write, maglev } = scratch();

@@ -3,10 +3,10 @@ import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { pipeline } from 'node:stream';
 import { expect, onTestFinished, vi } from 'vitest';
-import { EtcdClient } from '../../client.ts';
-import { optionsSchema } from '../../options.ts';
 import { scratch } from '../../../../dev/test/support/command.ts';
 import { call, freePort, startDaemon } from '../../../../dev/test/support/http.ts';
+import { EtcdClient } from '../../client.ts';
+import { optionsSchema } from '../../options.ts';
 
 export const until = (condition) => vi.waitFor(condition, { timeout: 25_000, interval: 20 });
 

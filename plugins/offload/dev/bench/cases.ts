@@ -1,4 +1,5 @@
 // Seeded networks and VIPs for the planner's benchmark.
+import type { Random } from '../../../../dev/bench/seeded.ts';
 import { DEFAULT_TABLES, type Entries } from '../../eligibility.ts';
 import {
   type Demand,
@@ -9,20 +10,9 @@ import {
   type Topology,
 } from '../../plan/model.ts';
 
-export type Random = () => number;
-
 export interface FatTree extends Topology {
   /** The edge switches. */
   readonly racks: readonly number[];
-}
-
-/** A linear congruential generator, from 0 up to 1. */
-export function seeded(seed: number): Random {
-  let state = Math.imul(seed, 0x9e3779b1);
-  return () => {
-    state = (Math.imul(state, 1_664_525) + 1_013_904_223) >>> 0;
-    return state / 2 ** 32;
-  };
 }
 
 /** Switches of k ports: k²/4 in the core, where traffic enters, then k pods of k each. */

@@ -5,16 +5,11 @@ import { join } from 'node:path';
 import { columns } from '../../../../cli/columns.ts';
 import { makePlan } from '../../../../cli/offload-plan.ts';
 import { describePlan } from '../../../../cli/offload-report.ts';
-import {
-  type Demand,
-  LINK_SHARE,
-  SOFTWARE,
-  spreadOf,
-  type Topology,
-} from '../../plan/model.ts';
+import { type Random, seeded } from '../../../../dev/bench/seeded.ts';
+import { type Demand, LINK_SHARE, SOFTWARE, spreadOf, type Topology } from '../../plan/model.ts';
 import { type Placement, place } from '../../plan/place.ts';
 import { formatRate } from '../../plan/rates.ts';
-import { fatTree, filesOf, type Random, seeded, skewedVips } from './cases.ts';
+import { fatTree, filesOf, skewedVips } from './cases.ts';
 import { firstFit, optimum } from './rivals.ts';
 
 const VIPS = 30_000;

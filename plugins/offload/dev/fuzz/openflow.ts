@@ -1,15 +1,7 @@
 // A step is the body of a message from a switch. It is read as each kind of reply in turn.
 import assert from 'node:assert/strict';
-import {
-  describeError,
-  Field,
-  field,
-  readPorts,
-  readRules,
-  Type,
-  uint,
-} from '../../ovs/openflow.ts';
 import { cutsOf, type Target } from '../../../../dev/fuzz/target.ts';
+import { describeError, Field, field, readPorts, readRules, Type, uint } from '../../ovs/openflow.ts';
 
 const MULTIPART = 8;
 const fields = Buffer.concat([field(Field.etherType, 0x0800), field(Field.metadata, 1, 255)]);

@@ -3,12 +3,12 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
+import { openConnection, writeConfig } from '../../../../dev/test/lab-support.ts';
+import { scratch } from '../../../../dev/test/support/command.ts';
 import { exposeAdmin } from '../../../../lab/dashboard.ts';
 import { startLab } from '../../../../lab/lab.ts';
 import { packageRoot } from '../../../../platform/package-root.ts';
 import { parseConfigText } from '../../../../runtime/config/text.ts';
-import { openConnection, writeConfig } from '../../../../dev/test/lab-support.ts';
-import { scratch } from '../../../../dev/test/support/command.ts';
 
 const manual = readFileSync(join(packageRoot, 'plugins/offload/PLANNING.md'), 'utf8');
 const [topology, traffic, config] = [...manual.matchAll(/```yaml\n(.*?)```/gs)].map((match) => match[1]);

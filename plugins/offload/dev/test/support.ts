@@ -1,9 +1,9 @@
 // What the offload tests share: a config, the status, and many flows sent through a real switch.
 
+import type { Remote } from '../../../../dev/test/support/linux-remote.ts';
 import type { Lab } from '../../../../lab/lab.ts';
 import { addressFromBytes } from '../../../../platform/address.ts';
 import type { Status } from '../../../admin/status-schema.ts';
-import type { Remote } from '../../../../dev/test/support/linux-remote.ts';
 
 export const ADMIN_PORT = 9464;
 

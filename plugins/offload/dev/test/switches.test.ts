@@ -2,23 +2,16 @@
 import { createCipheriv } from 'node:crypto';
 import { createRig } from 'maglev-lb/testing';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
+import { writeConfig } from '../../../../dev/test/lab-support.ts';
+import { remote } from '../../../../dev/test/support/linux-remote.ts';
 import { type Crowd, openCrowd } from '../../../../lab/crowd.ts';
 import { type Lab, startLab } from '../../../../lab/lab.ts';
 import { addressFromBytes } from '../../../../platform/address.ts';
 import { commandPath } from '../../../../platform/package-root.ts';
+import { sctp, tcp, udp } from '../../../../testing/packets.ts';
 import { optionsSchema } from '../../options.ts';
 import { connectOvs } from '../../ovs/driver.ts';
-import { sctp, tcp, udp } from '../../../../testing/packets.ts';
-import { writeConfig } from '../../../../dev/test/lab-support.ts';
-import {
-  ADMIN_PORT,
-  fromClient,
-  indexBytes,
-  nextHops,
-  statusReaders,
-  tunnelledTo,
-} from './support.ts';
-import { remote } from '../../../../dev/test/support/linux-remote.ts';
+import { ADMIN_PORT, fromClient, indexBytes, nextHops, statusReaders, tunnelledTo } from './support.ts';
 
 const [WWW, SIX, STICKY] = ['203.0.113.10', '2001:db8:f::10', '203.0.113.11'];
 const BACKENDS = ['198.51.100.1', '198.51.100.2', { address: '2001:db8:b::1', weight: 2 }];

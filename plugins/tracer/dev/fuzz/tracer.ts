@@ -2,18 +2,11 @@
 import assert from 'node:assert/strict';
 import { createHmac } from 'node:crypto';
 import { describePath, pathOf } from '../../../../cli/trace/path.ts';
-import { OUTCOMES } from '../../../inspect/index.ts';
-import {
-  type Hop,
-  MarkField,
-  parseMark,
-  parseReport,
-  writeMark,
-  writeReport,
-} from '../../wire.ts';
-import { parseAddress } from '../../../../runtime/api.ts';
 import { pick } from '../../../../dev/fuzz/mutate.ts';
 import type { Target } from '../../../../dev/fuzz/target.ts';
+import { parseAddress } from '../../../../runtime/api.ts';
+import { OUTCOMES } from '../../../inspect/index.ts';
+import { type Hop, MarkField, parseMark, parseReport, writeMark, writeReport } from '../../wire.ts';
 
 const KEY = 'a key that is long enough';
 const SIGNATURE_BYTES = 32;

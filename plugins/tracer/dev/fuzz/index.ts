@@ -1,0 +1,24 @@
+import { markedFrames } from '../../../../cli/trace/marked.ts';
+import type { Ends, FuzzPart } from '../../../../dev/fuzz/plugin-parts.ts';
+import { parseAddress } from '../../../../platform/address.ts';
+import { gre } from '../../../../testing/packets.ts';
+import { flowSchema } from '../../../inspect/flow.ts';
+import { tracer } from '../../index.ts';
+
+function marked(flow: Ends['flow'], asFragments: boolean): Buffer[] {
+  const mark = { id: 'ab'.repeat(16), receiver: parseAddress('127.0.0.1'), port: 9 };
+  return markedFrames(flowSchema.parse({ ...flow, port: 80 }), { mark, fragments: asFragments });
+}
+
+export const part: FuzzPart = {
+  targets: {
+    tracer: { covers: /\btracer?\/(.*\/)?(wire|path)\.ts/, shortRun: { executions: 500, share: 0.8 } },
+  },
+  packets: {
+    covers: /^plugins\/tracer\/spotter/,
+    plugins: [tracer({ receivers: '127.0.0.1' })],
+    traffic: ({ flow, tunnel }) => [
+      [...marked(flow, false), ...marked(flow, true).toReversed(), gre(marked(flow, false)[0], tunnel)],
+    ],
+  },
+};
