@@ -43,11 +43,17 @@ function followSteps({ run }, printed) {
   return run(printed.match(/^ {2}.*/gm).join('\n'));
 }
 
+/** The tutorial ends with its command in the lab, and that command's output. */
+function tutorialBlocks() {
+  const blocks = blocksOf('docs/extend/writing-a-stage.md');
+  return blocks.slice(0, blocks.findLastIndex(({ code }) => code.startsWith('maglev lab')) + 2);
+}
+
 async function followTutorial({ run, write }) {
   let cwd = '.';
   let output = '';
   let checked = 0;
-  for (const { language, code, file } of blocksOf('docs/extend/writing-a-stage.md')) {
+  for (const { language, code, file } of tutorialBlocks()) {
     if (language === 'sh') {
       output = await run(code, cwd);
       cwd = /^cd (.*)/m.exec(code)?.[1] ?? cwd;
@@ -105,7 +111,7 @@ describe('from the tarball into a folder, with install scripts off', () => {
     // The hash alone would have placed those flows otherwise.
     const config = readFileSync(join(site.folder, 'pin/maglev.config.ts'), 'utf8');
     site.write('pin/maglev.config.ts', config.replace('plugins:', "disable: ['pin'], plugins:"));
-    const [command, pinned] = blocksOf('docs/extend/writing-a-stage.md').slice(-2);
+    const [command, pinned] = tutorialBlocks().slice(-2);
     expect(await site.run(command.code, 'pin')).not.toBe(pinned.code);
     site.write('pin/maglev.config.ts', config);
   });
