@@ -72,13 +72,13 @@ test('the tarball holds the types, the schema and every C source, and no tests',
   const files = (await shell('tar -tzf "$1"', scratch, { args: [tarball] }))
     .replaceAll('package/', '')
     .split('\n');
-  const sources = (await shell("git ls-files '*.[ch]' ':!bench' ':!fuzz' ':!test'", repository))
+  const sources = (await shell("git ls-files '*.[ch]' ':!dev' ':!plugins/*/dev/*'", repository))
     .trim()
     .split('\n');
   expect(files).toEqual(expect.arrayContaining([...sources, 'dist/types/index.d.ts', 'dist/schema.json']));
-  expect(files.filter((file) => /\.test\.|^(test|bench|fuzz)\/|fixtures|test-support/.test(file))).toEqual(
-    [],
-  );
+  expect(
+    files.filter((file) => /\.test\.|(^|\/)dev\/(?!scripts\/prepare)|fixtures|test-support/.test(file)),
+  ).toEqual([]);
 });
 
 test('every relative link in the packed docs leads to something in the package', async () => {
