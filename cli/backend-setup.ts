@@ -5,7 +5,7 @@ import { parseAddress } from '../platform/address.ts';
 import { UserError } from '../platform/errors.ts';
 import { show, suggestion } from '../platform/wording.ts';
 import { configArgument, parseName } from './options.ts';
-import { print } from './output.ts';
+import { print } from '../platform/output.ts';
 
 interface Flags {
   readonly vip: string;
@@ -28,7 +28,7 @@ async function printSetup(path: string | undefined, flags: Flags): Promise<void>
   const { plainLog } = await import('../plugins/load.ts');
   const { needsOf } = await import('./hosts/backend-needs.ts');
   const { backendScript } = await import('./hosts/backend-script.ts');
-  const { withAddedBackends } = await import('./planned.ts');
+  const { withAddedBackends } = await import('../runtime/offline/planned.ts');
   const { control, at } = await findVip(path, flags.vip);
   const config = await withAddedBackends(control);
   const served = { vip: config.vips[at], config };

@@ -1,5 +1,5 @@
 import { Command } from 'commander';
-import { print } from './output.ts';
+import { print } from '../platform/output.ts';
 
 export const buildCommand: Command = new Command('build')
   .summary('compile the native addons ahead of the first run')

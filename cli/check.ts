@@ -1,8 +1,8 @@
 import { Command } from 'commander';
 import { oneLine } from '../platform/wording.ts';
 import { configArgument, shardOption } from './options.ts';
-import { print } from './output.ts';
-import type { KnownThreads } from './planned.ts';
+import { print } from '../platform/output.ts';
+import type { KnownThreads } from '../runtime/offline/planned.ts';
 
 export const checkCommand: Command = new Command('check')
   .summary('validate a config, and print its pipeline')

@@ -6,8 +6,8 @@ import { showBytes } from '../core/control/shared-memory.ts';
 import { oneLine } from '../platform/wording.ts';
 import { describeAddress, describeService } from '../plugins/admin/describe.ts';
 import type { Control } from '../runtime/control/control.ts';
-import { columns, plural } from './columns.ts';
-import { dryStart, type KnownThreads } from './planned.ts';
+import { columns, plural } from '../platform/columns.ts';
+import { dryStart, type KnownThreads } from '../runtime/offline/planned.ts';
 
 const MOST_VIPS_LISTED = 50;
 

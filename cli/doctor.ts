@@ -1,8 +1,8 @@
 import { Command } from 'commander';
-import { plural } from './columns.ts';
+import { plural } from '../platform/columns.ts';
 import type { Finding } from './hosts/finding.ts';
 import { configArgument, interfaceOption, jsonOption, shardOption } from './options.ts';
-import { print } from './output.ts';
+import { print } from '../platform/output.ts';
 
 interface Flags {
   readonly shard?: string;

@@ -4,7 +4,7 @@ import type { Prefix } from '../platform/address.ts';
 import type { Tunnel } from '../platform/linux/endpoint.ts';
 import { logTo } from '../platform/log.ts';
 import { listOf, parserOf } from './options.ts';
-import { complain, print } from './output.ts';
+import { complain, print } from '../platform/output.ts';
 
 const TUNNELS: readonly Tunnel[] = ['gre', 'ipip', 'gue'];
 

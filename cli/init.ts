@@ -5,7 +5,7 @@ import { schemas } from '../core/config/values.ts';
 import { messageOf, UserError } from '../platform/errors.ts';
 import { commandPath, packageRoot } from '../platform/package-root.ts';
 import { parserOf } from './options.ts';
-import { print } from './output.ts';
+import { print } from '../platform/output.ts';
 import { type ConfigFormat, configTemplate, pluginTemplate, SAMPLE_URL } from './templates.ts';
 
 function leadsTo(path: string, target: string): boolean {

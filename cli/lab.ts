@@ -8,7 +8,7 @@ import { MAX_BALANCERS } from '../lab/plan.ts';
 import { tour } from '../lab/tour.ts';
 import { messageOf, UserError } from '../platform/errors.ts';
 import { configArgument, parserOf, shardOption } from './options.ts';
-import { complain, print } from './output.ts';
+import { complain, print } from '../platform/output.ts';
 
 export interface RunLabOptions {
   readonly configPath?: string;

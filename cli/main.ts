@@ -3,26 +3,26 @@ import { Command } from 'commander';
 import { version } from '../platform/package-root.ts';
 import { backendSetupCommand } from './backend-setup.ts';
 import { buildCommand } from './build.ts';
-import { captureCommand } from './capture.ts';
+import { captureCommand } from '../plugins/inspect/commands/capture.ts';
 import { checkCommand } from './check.ts';
 import { doctorCommand } from './doctor.ts';
-import { drainCommand } from './drain.ts';
+import { drainCommand } from '../plugins/admin/commands/drain.ts';
 import { endpointCommand } from './endpoint.ts';
-import { explainCommand } from './explain.ts';
+import { explainCommand } from '../plugins/inspect/commands/explain.ts';
 import { fail, failOnStrayFaults } from './failure.ts';
 import { initCommand } from './init.ts';
 import { labCommand } from './lab.ts';
 import { offloadCommand } from './offload.ts';
-import { complain } from './output.ts';
+import { complain } from '../platform/output.ts';
 import { probeCommand } from './probe.ts';
-import { pushCommand } from './push.ts';
-import { reloadCommand } from './reload.ts';
+import { pushCommand } from '../plugins/etcd/commands/push.ts';
+import { reloadCommand } from '../plugins/admin/commands/reload.ts';
 import { replayCommand } from './replay.ts';
 import { runCommand } from './run.ts';
 import { testCommand } from './run-tests.ts';
-import { statusCommand } from './status.ts';
-import { tableCommand } from './table.ts';
-import { traceCommand } from './trace.ts';
+import { statusCommand } from '../plugins/admin/commands/status.ts';
+import { tableCommand } from '../plugins/maglev/commands/table.ts';
+import { traceCommand } from '../plugins/tracer/commands/trace.ts';
 
 /** Marks the flags that must be given, and follows a mistake with the command's usage. */
 function explainUsage(command: Command, words = command.name()): void {

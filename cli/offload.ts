@@ -1,12 +1,12 @@
 import { Command } from 'commander';
-import { withAdminOptions } from './admin-client.ts';
-import type { PlanFlags } from './offload-plan.ts';
+import { withAdminOptions } from '../plugins/admin/commands/client.ts';
+import type { PlanFlags } from '../plugins/offload/commands/plan.ts';
 import { configArgument, jsonOption, shardOption } from './options.ts';
 import { printResult } from './result.ts';
 
 async function printPlan(path: string | undefined, flags: PlanFlags): Promise<void> {
-  const { makePlan } = await import('./offload-plan.ts');
-  const { describePlan } = await import('./offload-report.ts');
+  const { makePlan } = await import('../plugins/offload/commands/plan.ts');
+  const { describePlan } = await import('../plugins/offload/commands/report.ts');
   await printResult(flags, makePlan(path, flags), describePlan);
 }
 

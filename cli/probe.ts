@@ -18,6 +18,6 @@ export const probeCommand: Command = new Command('probe')
   .option('--listen <address:port>', 'serve them at /metrics')
   .addOption(jsonOption())
   .action(async (path: string | undefined, options: object): Promise<void> => {
-    const { monitor } = await import('./probe/monitor.ts');
+    const { monitor } = await import('../plugins/health/commands/probe.ts');
     await monitor(path, options);
   });

@@ -2,9 +2,9 @@ import { Command } from 'commander';
 import type { Capture } from '../platform/capture/index.ts';
 import { UserError } from '../platform/errors.ts';
 import type { Totals } from '../runtime/control/threads.ts';
-import { columns, plural } from './columns.ts';
+import { columns, plural } from '../platform/columns.ts';
 import { configArgument, jsonOption, shardOption } from './options.ts';
-import { print } from './output.ts';
+import { print } from '../platform/output.ts';
 
 interface ReplayOptions {
   readonly in: string;

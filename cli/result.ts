@@ -1,8 +1,8 @@
 import { UserError } from '../platform/errors.ts';
 import { showProblems } from '../plugins/admin/request.ts';
 import { ConfigError } from '../runtime/config/problems.ts';
-import { AdminError } from './admin-client.ts';
-import { print, printJson } from './output.ts';
+import { AdminError } from '../plugins/admin/commands/client.ts';
+import { print, printJson } from '../platform/output.ts';
 
 /** Prints a result for people or as JSON. With --json, a failure is one JSON value too, and is thrown on. */
 export async function printResult<Result>(

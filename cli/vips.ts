@@ -3,7 +3,7 @@ import { show, suggestion } from '../platform/wording.ts';
 import { prepareShards, readSource } from '../plugins/load.ts';
 import type { Control } from '../runtime/control/control.ts';
 import type { ServedVip } from './hosts/backend-needs.ts';
-import { withAddedBackends } from './planned.ts';
+import { withAddedBackends } from '../runtime/offline/planned.ts';
 
 /** The VIPs of one shard, or else of the whole file. Their members include the backends that plugins add. */
 export async function loadVips(

@@ -12,7 +12,7 @@
 // `lab.network`. The package must have been built, since the hosts run dist/.
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
-import { withAddedBackends } from '../cli/planned.ts';
+import { withAddedBackends } from '../runtime/offline/planned.ts';
 import { parseAddress } from '../platform/address.ts';
 import { compileDpdkAddon } from '../platform/dpdk/addon.ts';
 import { UserError } from '../platform/errors.ts';

@@ -1,4 +1,4 @@
-import { complain } from '../cli/output.ts';
+import { complain } from '../platform/output.ts';
 import type { Config } from '../core/config/model.ts';
 import { withLabAdmin } from '../lab/dashboard.ts';
 import { withLabPeering } from '../lab/peering.ts';

@@ -1,4 +1,4 @@
 export { type DecodedFrame, type DecodedPacket, decode } from './decode.ts';
-export { ethernet, fragment, gre, icmp, ip, sctp, tcp, udp } from './packets.ts';
+export { ethernet, fragment, gre, icmp, ip, sctp, tcp, udp } from '../platform/packets.ts';
 export type { Rig } from './rig.ts';
 export type { PacketVerdict } from './verdicts.ts';

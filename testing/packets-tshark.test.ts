@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { PcapWriter } from '../platform/capture/index.ts';
-import { fragment, gre, gue, icmp, ipip, sctp, tcp, udp } from './packets.ts';
+import { fragment, gre, gue, icmp, ipip, sctp, tcp, udp } from '../platform/packets.ts';
 import { scratchFolder } from './scratch.ts';
 import { tsharkFaults, tsharkFields } from './tshark.ts';
 

@@ -1,6 +1,6 @@
 // Strikes a lab cluster with faults, under load, and fails if a flow breaks that docs/operate/cluster.md covers.
 import { Command } from 'commander';
-import { columns } from '../../cli/columns.ts';
+import { columns } from '../../platform/columns.ts';
 import { EXCUSES } from './chaos/oracle.ts';
 import { type ChaosResult, runChaos } from './chaos/run.ts';
 import { numeric, scratchFolder } from './session.ts';

@@ -2,7 +2,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { columns } from '../../cli/columns.ts';
+import { columns } from '../../platform/columns.ts';
 import type { LabBalancer } from '../../lab/balancer.ts';
 import { openCrowd } from '../../lab/crowd.ts';
 import { type Lab, startLab } from '../../lab/lab.ts';

@@ -1,7 +1,7 @@
 // A balancer that needs no generator: its port replays flows from memory, on the packet thread's own core.
 import { join } from 'node:path';
 import { PcapWriter } from '../../platform/capture/index.ts';
-import { tcp } from '../../testing/packets.ts';
+import { tcp } from '../../platform/packets.ts';
 import { type Scenario, serviceOf } from './scenarios.ts';
 
 /** Writes a packet of each flow to a capture, and gives the device that replays it without end. */

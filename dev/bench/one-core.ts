@@ -1,7 +1,7 @@
 // The time that a packet takes in each plugin, with no generator. Usage: npm run bench -- one-core
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { columns } from '../../cli/columns.ts';
+import { columns } from '../../platform/columns.ts';
 import { commandPath } from '../../platform/package-root.ts';
 import { loopingDevice } from './looped.ts';
 import { Program } from './program.ts';

@@ -3,7 +3,7 @@
 // Two balancers run at once, one with the feature, and their packet threads share a core. The kernel
 // interleaves them every few milliseconds, so a change in the host's speed reaches both alike.
 import { join } from 'node:path';
-import { columns } from '../../cli/columns.ts';
+import { columns } from '../../platform/columns.ts';
 import { commandPath } from '../../platform/package-root.ts';
 import { maglev, RELOAD_MILLISECONDS, type Seat } from './forwarders.ts';
 import { loopingDevice } from './looped.ts';

@@ -1,7 +1,7 @@
 // Offers a balancer twice what it can carry, of each kind of traffic, and fails if anything gives. af_xdp needs root.
 // Usage: npm run bench -- overload [--seconds 10] [--driver af_xdp] [--load syns] [--brake 5000]
 import { parseArgs } from 'node:util';
-import { columns } from '../../cli/columns.ts';
+import { columns } from '../../platform/columns.ts';
 import { UserError } from '../../platform/errors.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
 import { chooseDrivers, judge, MEGABYTE, numberFrom } from './stress/program.ts';

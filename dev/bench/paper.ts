@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { columns } from '../../cli/columns.ts';
+import { columns } from '../../platform/columns.ts';
 import { packageRoot } from '../../platform/package-root.ts';
 import { equalBackends } from './backends.ts';
 import { type Chart, drawChart } from './chart.ts';

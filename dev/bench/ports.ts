@@ -6,7 +6,7 @@ import { createInterface } from 'node:readline';
 import type { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
-import { columns } from '../../cli/columns.ts';
+import { columns } from '../../platform/columns.ts';
 import { commandPid, createNetwork, type Network } from '../../lab/namespace.ts';
 import { messageOf, UserError } from '../../platform/errors.ts';
 import { compileNative } from '../../platform/linux/compile.ts';

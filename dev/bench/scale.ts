@@ -9,7 +9,7 @@ import type { Readable } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
 import { Command, Option } from 'commander';
 import { dump } from 'js-yaml';
-import { columns } from '../../cli/columns.ts';
+import { columns } from '../../platform/columns.ts';
 import { createNetwork, type Host, type Network } from '../../lab/namespace.ts';
 import { commandPath } from '../../platform/package-root.ts';
 import type { Status } from '../../plugins/admin/status-schema.ts';

@@ -1,5 +1,5 @@
 import { addressFromBytes, type Family, parseAddress } from '../../platform/address.ts';
-import { gre, tcp } from '../../testing/packets.ts';
+import { gre, tcp } from '../../platform/packets.ts';
 
 export interface Scenario {
   readonly name: string;

@@ -2,7 +2,7 @@
 // Usage: npm run bench -- soak [--minutes 60] [--pace 1] [--pauses] [--driver af_xdp]
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
-import { columns } from '../../cli/columns.ts';
+import { columns } from '../../platform/columns.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
 import { spreadOf } from './statistics.ts';
 import { type Chore, choresOf, configAt, startBackends } from './stress/churn.ts';

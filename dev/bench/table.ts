@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
-import { columns } from '../../cli/columns.ts';
+import { columns } from '../../platform/columns.ts';
 import { compileNative } from '../../platform/linux/compile.ts';
 import { contendersOf, TableFill } from '../../plugins/maglev/table.ts';
 import { equalBackends } from './backends.ts';

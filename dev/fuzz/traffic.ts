@@ -8,7 +8,7 @@ import {
   tunnels,
 } from '../../plugins/catalogue.ts';
 import type { ConfigInput } from '../../runtime/api.ts';
-import { ethernet, fragment, gre, gue, icmp, ip, ipip, sctp, tcp, udp } from '../../testing/packets.ts';
+import { ethernet, fragment, gre, gue, icmp, ip, ipip, sctp, tcp, udp } from '../../platform/packets.ts';
 import { pluginParts } from './plugin-parts.ts';
 
 /** No flow or fragment is remembered for longer. */

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
 import { createNetwork, exitStatus, type Host, type Network } from '../../lab/namespace.ts';
 import { commandPath } from '../../platform/package-root.ts';
-import { gre, gue, ipip, udp } from '../../testing/packets.ts';
+import { gre, gue, ipip, udp } from '../../platform/packets.ts';
 import { type Remote, remote, UNPRIVILEGED } from './support/linux-remote.ts';
 
 const OUTER = { 4: { from: '10.0.0.1', to: '10.0.0.2' }, 6: { from: 'fd00::1', to: 'fd00::2' } };

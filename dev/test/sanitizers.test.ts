@@ -5,7 +5,7 @@ import { beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { compileDpdkAddon } from '../../platform/dpdk/addon.ts';
 import { compileSystemAddon, system } from '../../platform/linux/system.ts';
 import { commandPath, packageRoot } from '../../platform/package-root.ts';
-import { words } from '../../testing/packets-ip.ts';
+import { words } from '../../platform/packets-ip.ts';
 import { maglev } from '../bench/forwarders.ts';
 import { Rig } from '../bench/rig.ts';
 import { scenario } from '../bench/scenarios.ts';

@@ -6,7 +6,7 @@ import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { decode } from '../../testing/decode.ts';
-import { tcp, udp } from '../../testing/packets.ts';
+import { tcp, udp } from '../packets.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { tsharkFields } from '../../testing/tshark.ts';
 import { parts } from './fixtures.ts';

@@ -1,7 +1,7 @@
 import { linkSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { udp } from '../../testing/packets.ts';
+import { udp } from '../packets.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { tsharkFields } from '../../testing/tshark.ts';
 import { PcapWriter, sameFile } from './index.ts';

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { gre, udp } from '../../testing/packets.ts';
+import { gre, udp } from '../packets.ts';
 import { mergeEcn, unwrapGre, unwrapGue, unwrapIpv4, unwrapIpv6 } from './decapsulate.ts';
 
 const ENDS = [

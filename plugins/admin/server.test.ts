@@ -5,7 +5,7 @@ import { writeFileSync } from 'node:fs';
 import { request } from 'node:http';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { adminClient } from '../../cli/admin-client.ts';
+import { adminClient } from './commands/client.ts';
 import { call } from '../../dev/test/support/http.ts';
 import { logTo } from '../../platform/log.ts';
 import { schemas, z } from '../../runtime/api.ts';

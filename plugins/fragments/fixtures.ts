@@ -3,7 +3,7 @@
 import type { ConfigInput } from 'maglev-lb';
 import { createRig, decode, fragment, type Rig, udp } from 'maglev-lb/testing';
 import { afterEach } from 'vitest';
-import type { PortOptions } from '../../testing/packets.ts';
+import type { PortOptions } from '../../platform/packets.ts';
 
 export type Family = 4 | 6;
 export const FAMILIES: readonly Family[] = [4, 6];

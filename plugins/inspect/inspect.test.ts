@@ -10,7 +10,7 @@ import { tsharkFields } from '../../testing/tshark.ts';
 import { adminRoutes } from '../admin/index.ts';
 import { offload } from '../offload/index.ts';
 import { steering } from '../steering/index.ts';
-import { createExplainer } from './explain-offline.ts';
+import { createExplainer } from './commands/explain-offline.ts';
 import { flowSchema } from './flow.ts';
 import { allocateRing, RecordRing, Word, wordsFor } from './record.ts';
 

@@ -2,7 +2,7 @@ import { createRig, type Rig } from 'maglev-lb/testing';
 import { afterEach, expect, test } from 'vitest';
 import { definePlugin } from '../../runtime/api.ts';
 import { decode } from '../../testing/decode.ts';
-import { tcp, udp } from '../../testing/packets.ts';
+import { tcp, udp } from '../../platform/packets.ts';
 import { quic } from './index.ts';
 
 const KEY = '8f95f09245765f80256934e50c66207f';

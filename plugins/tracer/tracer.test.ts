@@ -9,8 +9,8 @@ import {
 } from '@opentelemetry/sdk-trace-base';
 import { createRig, decode, gre, icmp, tcp } from 'maglev-lb/testing';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { markedFrames } from '../../cli/trace/marked.ts';
-import { describePath, pathOf } from '../../cli/trace/path.ts';
+import { markedFrames } from './commands/marked.ts';
+import { describePath, pathOf } from './commands/path.ts';
 import { definePlugin, parseAddress } from '../../runtime/api.ts';
 import { conntrack, flowTables } from '../conntrack/index.ts';
 import { flowSchema } from '../inspect/flow.ts';

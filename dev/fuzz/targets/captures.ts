@@ -5,7 +5,7 @@ import { parts } from '../../../platform/capture/fixtures.ts';
 import { type CaptureRecord, MAX_PACKET_LENGTH } from '../../../platform/capture/format.ts';
 import { recordsOf } from '../../../platform/capture/reader.ts';
 import { UserError } from '../../../platform/errors.ts';
-import { tcp } from '../../../testing/packets.ts';
+import { tcp } from '../../../platform/packets.ts';
 import { type Input, piecesOf, type Target } from '../target.ts';
 
 const GZIP_MAGIC = 0x1f;

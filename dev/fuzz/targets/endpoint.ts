@@ -7,8 +7,8 @@ import {
   unwrapIpv4,
   unwrapIpv6,
 } from '../../../platform/linux/decapsulate.ts';
-import { gre, gue, ipip, tcp } from '../../../testing/packets.ts';
-import { checksum } from '../../../testing/packets-ip.ts';
+import { gre, gue, ipip, tcp } from '../../../platform/packets.ts';
+import { checksum } from '../../../platform/packets-ip.ts';
 import { repairGre, repairPacket } from '../repair-packet.ts';
 import { step, type Target } from '../target.ts';
 

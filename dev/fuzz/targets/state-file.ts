@@ -10,7 +10,7 @@ import { conntrack } from '../../../plugins/conntrack/index.ts';
 import { restoreSnapshot, takeSnapshot } from '../../../plugins/conntrack/snapshot.ts';
 import { decodeState, encodeState, type SavedFlows } from '../../../plugins/conntrack/state-format.ts';
 import { type ConfigInput, parseAddress, UserError } from '../../../runtime/api.ts';
-import { tcp, udp } from '../../../testing/packets.ts';
+import { tcp, udp } from '../../../platform/packets.ts';
 import { Balancer } from '../balancer.ts';
 import { repairFrame } from '../repair-packet.ts';
 import type { Target } from '../target.ts';

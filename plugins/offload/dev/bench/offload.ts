@@ -2,9 +2,9 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { columns } from '../../../../cli/columns.ts';
-import { makePlan } from '../../../../cli/offload-plan.ts';
-import { describePlan } from '../../../../cli/offload-report.ts';
+import { columns } from '../../../../platform/columns.ts';
+import { makePlan } from '../../commands/plan.ts';
+import { describePlan } from '../../commands/report.ts';
 import { type Random, seeded } from '../../../../dev/bench/seeded.ts';
 import { type Demand, LINK_SHARE, SOFTWARE, spreadOf, type Topology } from '../../plan/model.ts';
 import { type Placement, place } from '../../plan/place.ts';

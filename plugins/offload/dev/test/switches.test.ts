@@ -8,7 +8,7 @@ import { type Crowd, openCrowd } from '../../../../lab/crowd.ts';
 import { type Lab, startLab } from '../../../../lab/lab.ts';
 import { addressFromBytes } from '../../../../platform/address.ts';
 import { commandPath } from '../../../../platform/package-root.ts';
-import { sctp, tcp, udp } from '../../../../testing/packets.ts';
+import { sctp, tcp, udp } from '../../../../platform/packets.ts';
 import { optionsSchema } from '../../options.ts';
 import { connectOvs } from '../../ovs/driver.ts';
 import { ADMIN_PORT, fromClient, indexBytes, nextHops, statusReaders, tunnelledTo } from './support.ts';

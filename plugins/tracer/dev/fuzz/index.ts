@@ -1,7 +1,7 @@
-import { markedFrames } from '../../../../cli/trace/marked.ts';
+import { markedFrames } from '../../commands/marked.ts';
 import type { Ends, FuzzPart } from '../../../../dev/fuzz/plugin-parts.ts';
 import { parseAddress } from '../../../../platform/address.ts';
-import { gre } from '../../../../testing/packets.ts';
+import { gre } from '../../../../platform/packets.ts';
 import { flowSchema } from '../../../inspect/flow.ts';
 import { tracer } from '../../index.ts';
 

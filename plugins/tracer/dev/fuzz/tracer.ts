@@ -1,7 +1,7 @@
 // A step is a mark, or a report that `maglev trace` then puts in order with the others and prints.
 import assert from 'node:assert/strict';
 import { createHmac } from 'node:crypto';
-import { describePath, pathOf } from '../../../../cli/trace/path.ts';
+import { describePath, pathOf } from '../../commands/path.ts';
 import { pick } from '../../../../dev/fuzz/mutate.ts';
 import type { Target } from '../../../../dev/fuzz/target.ts';
 import { parseAddress } from '../../../../runtime/api.ts';

@@ -1,0 +1,170 @@
+import { Command } from 'commander';
+import { grouped, limits } from '../../../core/config/limits.ts';
+import { oneLine } from '../../../platform/wording.ts';
+import { labelsOf, whyOf } from '../backend-words.ts';
+import type { BackendStatus, Status, VipDetail, VipStatus } from '../status-schema.ts';
+import { type AdminFlags, adminClient, withAdminOptions } from './client.ts';
+import { columns, plural } from '../../../platform/columns.ts';
+import { jsonOption, parseName } from '../../../cli/options.ts';
+import { printResult } from '../../../cli/result.ts';
+
+const MOST_ROWS = 50;
+
+function table(rows: readonly (readonly string[])[], total = rows.length - 1): string {
+  const shown = rows.slice(0, MOST_ROWS + 1).map((row) => row.map(oneLine));
+  const more = total - (shown.length - 1);
+  return total === 0 ? '' : `\n${columns(shown)}${more > 0 ? `and ${grouped(more)} more\n` : ''}`;
+}
+
+function duration(seconds: number): string {
+  const units = [
+    [86_400, 'day'],
+    [3600, 'hour'],
+    [60, 'minute'],
+  ] as const;
+  const [length, unit] = units.find(([each]) => seconds >= 2 * each) ?? [1, 'second'];
+  return plural(Math.floor(seconds / length), unit);
+}
+
+function describeHealth(backend: BackendStatus, now: number): string {
+  const why = whyOf(backend, now, duration);
+  return `${labelsOf(backend).join(', ')}${why ? `: ${why}` : ''}`;
+}
+
+/** A VIP that fails open uses backends of which none is up. */
+function describeCount({ state, serving, backends }: VipStatus): string {
+  return state === 'failing-open' ? `0/${backends} up` : `${serving}/${backends}`;
+}
+
+function remarksOn({ reason, warning }: VipStatus): string {
+  return [reason, warning && `warning: ${warning}`].filter(Boolean).join('; ');
+}
+
+/** A balancer of the first release gives `forwarding` alone. */
+function isWell({ forwarding, state = 'forwarding' }: Status): boolean {
+  return forwarding && state === 'forwarding';
+}
+
+function describeState(status: Status): string {
+  const { state, reason } = status;
+  if (state === 'starting' || state === 'stopping') return state;
+  return isWell(status) ? 'forwarding' : `NOT forwarding${reason ? `: ${reason}` : ''}`;
+}
+
+function summary(status: Status): string[][] {
+  const { config, counters, etcd, port, failedRebuild } = status;
+  const dropped = status.dropped.reduce((sum, { packets }) => sum + packets, 0);
+  const shard = status.shard === undefined ? '' : `, shard ${status.shard}`;
+  const refused = config.lastWasRefused ? '. The last change was refused: see the log' : '';
+  const packets = { received: counters.received, sent: counters.sent, dropped, ...port };
+  const rows = [
+    ['Balancer', `${status.host}${shard}, version ${status.version}, up ${duration(status.uptimeSeconds)}`],
+    ['State', describeState(status)],
+    [
+      'Config',
+      `${config.origin}, fingerprint ${config.fingerprint}, generation ${status.generation}${refused}`,
+    ],
+    [
+      'Packets',
+      Object.entries(packets)
+        .map(([name, count]) => `${grouped(count)} ${name}`)
+        .join(', '),
+    ],
+  ];
+  if (failedRebuild) {
+    const age = duration((status.time - failedRebuild.since) / 1000);
+    rows.push(['Changes', `NOT applied for ${age}, and still being tried: ${failedRebuild.message}`]);
+  }
+  if ('conntrack.flows' in counters) rows.push(['Flows', grouped(counters['conntrack.flows'])]);
+  if (etcd)
+    rows.push(['etcd', `${etcd.key} at revision ${etcd.revision}, ${etcd.connected ? '' : 'NOT '}connected`]);
+  if (status.drained.length > 0) rows.push(['Drained', status.drained.map(({ name }) => name).join(', ')]);
+  return rows;
+}
+
+function describeStatus(status: Status): string {
+  const vips = status.vips.toSorted((a, b) => Number(!remarksOn(a)) - Number(!remarksOn(b)));
+  const { switches = [], vips: placed = [] } = status.offload ?? {};
+  return [
+    columns(summary(status).map((row) => row.map(oneLine))),
+    table([
+      ['VIP', 'ADDRESS', 'SERVICE', 'STATE', 'BACKENDS', 'PACKETS', vips.some(remarksOn) ? 'REASON' : ''],
+      ...vips.map((vip) => [
+        vip.name,
+        vip.address,
+        vip.service,
+        vip.state,
+        describeCount(vip),
+        grouped(vip.packets),
+        remarksOn(vip),
+      ]),
+    ]),
+    table(
+      [
+        ['BACKEND', 'ADDRESS', 'PACKETS', 'HEALTH'],
+        ...status.backends.map((each) => [
+          each.name,
+          each.address,
+          grouped(each.packets),
+          describeHealth(each, status.time),
+        ]),
+      ],
+      status.backendCounts.all,
+    ),
+    table([
+      ['BGP PEER', 'AS', 'STATE', 'ROUTES', 'BFD', 'LAST ERROR'],
+      ...(status.bgp ?? []).map(({ address, asn, state, routes, bfd, lastError }) => [
+        address,
+        `${asn}`,
+        state,
+        grouped(routes),
+        bfd ?? 'off',
+        lastError?.message ?? '',
+      ]),
+    ]),
+    table([
+      ['SWITCH', 'ADDRESS', 'STATE', 'BGP', 'ERROR'],
+      ...switches.map(({ name, address, state, bgp, error = '' }) => [name, address, state, bgp, error]),
+    ]),
+    table([
+      ['ASSIGNED VIP', 'SWITCH', 'STATE', 'REASON'],
+      ...placed.flatMap(({ name, assigned, state, reason = '' }) =>
+        assigned ? [[name, assigned, state, reason]] : [],
+      ),
+    ]),
+    table([
+      ['DROPPED', 'PACKETS', 'MEANING'],
+      ...status.dropped.map(({ reason, packets, help }) => [reason, grouped(packets), help]),
+    ]),
+  ].join('');
+}
+
+function describeVip(vip: VipDetail): string {
+  const rows = vip.members.map((each) => [
+    each.name,
+    each.address,
+    `${each.weight}`,
+    `${(100 * each.share).toFixed(1)}%`,
+    describeHealth(each, vip.time),
+  ]);
+  const remarks = remarksOn(vip) && `: ${remarksOn(vip)}`;
+  const heading = oneLine(`${vip.name}: ${vip.address} ${vip.service}, ${vip.state}${remarks}`);
+  return `${heading}\n${table([['BACKEND', 'ADDRESS', 'WEIGHT', 'SHARE', 'HEALTH'], ...rows], Math.max(rows.length, vip.backends))}`;
+}
+
+export const statusCommand: Command = withAdminOptions(new Command('status'))
+  .summary("show a running balancer's state")
+  .description(
+    "Show a running balancer's VIPs, backends, BGP sessions and drops. Exits 1 unless it forwards.",
+  )
+  .option('--vip <name>', "show one VIP's backends, and their shares", parseName)
+  .addOption(jsonOption())
+  .action(async (flags: AdminFlags & { vip?: string; json?: boolean }): Promise<void> => {
+    const query = { name: flags.vip, limit: flags.json ? limits.backends : MOST_ROWS };
+    const get = async <Answer>(path: string): Promise<Answer> =>
+      (await adminClient(flags)).json('GET', path, { query });
+    if (flags.vip !== undefined)
+      return void (await printResult(flags, get<VipDetail>('/api/vip'), describeVip));
+    const status = await printResult(flags, get<Status>('/api/status'), describeStatus);
+    if (!isWell(status)) process.exitCode = 1;
+  });
