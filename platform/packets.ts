@@ -27,6 +27,13 @@ export interface TcpOptions extends PortOptions {
   flags?: string;
   sequence?: number;
   acknowledgment?: number;
+  /** The maximum segment size. This and the next three are TCP options, and are written in this order. */
+  mss?: number;
+  sackPermitted?: boolean;
+  timestamps?: readonly [value: number, echo: number];
+  windowScale?: number;
+  /** The bytes of further options. All are padded with zeros to whole words. */
+  tcpOptions?: Uint8Array | readonly number[];
 }
 
 export interface IcmpOptions extends IpOptions {
@@ -56,6 +63,7 @@ export interface GreOptions extends TunnelOptions {
 
 const PROTOCOL = { icmp: 1, ipv4: 4, tcp: 6, udp: 17, ipv6: 41, gre: 47, icmpv6: 58, sctp: 132 };
 const TCP_FLAGS = 'FSRPAUEC';
+const MOST_TCP_OPTION_BYTES = 40;
 const GUE_PORT = 6080;
 
 /** Type and code, by family. */
@@ -81,6 +89,25 @@ export function ip(options: IpOptions & { protocol: number }): Buffer {
   return ipFrame(options, options.protocol, new Uint8Array());
 }
 
+/** Each option is its kind, its length and its data (RFC 9293, RFC 2018 and RFC 7323). */
+function tcpOptionBytes({
+  mss,
+  sackPermitted,
+  timestamps,
+  windowScale,
+  tcpOptions = [],
+}: TcpOptions): Buffer {
+  const bytes: number[] = [];
+  if (mss !== undefined) bytes.push(2, 4, ...words(mss));
+  if (sackPermitted) bytes.push(4, 2);
+  if (timestamps) bytes.push(8, 10, ...long(timestamps[0]), ...long(timestamps[1]));
+  if (windowScale !== undefined) bytes.push(3, 3, windowScale);
+  bytes.push(...tcpOptions);
+  if (bytes.length > MOST_TCP_OPTION_BYTES)
+    throw new RangeError(`TCP has room for ${MOST_TCP_OPTION_BYTES} bytes of options, not ${bytes.length}`);
+  return Buffer.concat([Uint8Array.from(bytes)], 4 * Math.ceil(bytes.length / 4));
+}
+
 export function tcp(options: TcpOptions): Buffer {
   const { flags = 'S', sequence = 0, acknowledgment = 0 } = options;
   let bits = 0;
@@ -88,8 +115,9 @@ export function tcp(options: TcpOptions): Buffer {
     if (!TCP_FLAGS.includes(letter)) throw new RangeError(`"${letter}" is not one of the flags ${TCP_FLAGS}`);
     bits |= 1 << TCP_FLAGS.indexOf(letter);
   }
-  const rest = words(0x5000 | bits, 0xffff, 0, 0);
-  const header = Buffer.concat([ports(options), long(sequence), long(acknowledgment), rest]);
+  const extra = tcpOptionBytes(options);
+  const rest = words(((5 + extra.length / 4) << 12) | bits, 0xffff, 0, 0);
+  const header = Buffer.concat([ports(options), long(sequence), long(acknowledgment), rest, extra]);
   return ipFrame(options, PROTOCOL.tcp, header, (body) => {
     body.writeUInt16BE(transportChecksum(options, PROTOCOL.tcp, body), 16);
   });

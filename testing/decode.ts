@@ -31,6 +31,8 @@ export interface DecodedPacket {
   port?: number;
   /** TCP flags, in the order `FSRPAUEC`. */
   flags?: string;
+  /** The bytes of the TCP options with their padding, if there are any. */
+  tcpOptions?: Buffer;
   icmp?: DecodedIcmp;
   tunnel?: 'gre' | 'ipip' | 'gue';
   /** GRE's recursion control field, and its key. */
@@ -195,7 +197,9 @@ function readTransport(packet: DecodedPacket, options: DecodeOptions): Partial<D
     case 6: {
       if (body.length < 14) return { ...ports, payload: Buffer.alloc(0) };
       const flags = [...'FSRPAUEC'].filter((_, bit) => body[13] & (1 << bit)).join('');
-      return { ...ports, flags, payload: body.subarray(4 * (body[12] >> 4)) };
+      const end = 4 * (body[12] >> 4);
+      const tcpOptions = body.subarray(20, end);
+      return { ...ports, flags, ...(tcpOptions.length > 0 && { tcpOptions }), payload: body.subarray(end) };
     }
     case 17: {
       const payload = body.subarray(8);
