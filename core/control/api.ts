@@ -4,6 +4,7 @@ import type { Address, Prefix } from '../../platform/address.ts';
 import type { Log } from '../../platform/log.ts';
 import type { Config, KeyPath, Member, Report, Vip } from '../config/model.ts';
 import type { Key } from '../key.ts';
+import type { Readings } from '../parts/readings.ts';
 
 /** Backends in the generation being made. */
 export interface PlannedPool {
@@ -106,6 +107,8 @@ export interface CounterReading {
   readonly name: string;
   readonly help: string;
   readonly kind: 'counter' | 'gauge' | 'drop';
+  /** A counter with labels has one reading for each set of values. */
+  readonly labels?: Readonly<Record<string, string>>;
   /** One value a packet thread. */
   readonly values: readonly number[];
 }
@@ -141,6 +144,8 @@ export interface Controller<Options = unknown> {
   allocate(length: number): Int32Array;
   /** Gives port queues to the first `count` threads alone. The rest get packets by hand-over. */
   limitQueues(count: number): void;
+  /** Declares this plugin's part of the status, the metrics and the dashboard. Call it once, in `control`. */
+  addReadings(readings: Readings): void;
   /** Offers a service to other plugins. */
   provide<Value>(key: Key<Value>, service: Value): void;
   /** A service that a plugin offers. Ask from a hook, when every plugin has been set up. */

@@ -1,5 +1,5 @@
 // The shapes of the API's answers. The types and the OpenAPI description both come from here.
-import { z } from 'maglev-lb';
+import { type Readout, z } from 'maglev-lb';
 import { offloadStatusSchema } from '../offload/index.ts';
 
 const time = z.number().describe('Milliseconds since 1970');
@@ -127,4 +127,7 @@ export const statusSchema = z.object({
 export type BackendStatus = z.output<typeof backend>;
 export type VipStatus = z.output<typeof vip>;
 export type VipDetail = z.output<typeof vipDetailSchema>;
-export type Status = z.output<typeof statusSchema>;
+export type Status = z.output<typeof statusSchema> & {
+  /** A balancer of the first release gives none. */
+  panels?: ReturnType<Readout['panels']>;
+};

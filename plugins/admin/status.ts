@@ -8,6 +8,7 @@ import {
   type Plan,
   type PlannedVip,
   portStatus,
+  readout,
   totalsOf,
   version,
 } from 'maglev-lb';
@@ -98,6 +99,7 @@ export class StatusReader {
       bgp: controller.find(bgpStatus)?.peers(),
       etcd: controller.find(etcdStatus)?.(),
       offload: controller.find(offloadStatus)?.(),
+      panels: ready(controller.find(readout)).panels(),
       drained: drains.list(),
       vips: plan.vips.map((vip) => this.describeVip(vip)),
       ...lists,

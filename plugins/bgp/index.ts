@@ -5,6 +5,7 @@ import { systemClock } from './clock.ts';
 import { lab } from './lab.ts';
 import { type Options, optionsSchema, peerSettings } from './options.ts';
 import type { PeerSettings } from './peer.ts';
+import { readingsOf } from './readings.ts';
 import { RouteTable } from './routes.ts';
 import { Speaker } from './speaker.ts';
 import { bgpStatus } from './status.ts';
@@ -49,6 +50,7 @@ export const bgp = definePlugin({
     };
 
     controller.provide(bgpStatus, speaker);
+    controller.addReadings(readingsOf(speaker));
     hooks.check.tap('bgp', (config, report) => {
       checkPeers(controller.optionsIn(config), controller.pathIn(config), report);
       checkRoutes(config, settingsOf(config).table, report);

@@ -4,6 +4,7 @@ import { adoptRestoredFlows } from './adopt.ts';
 import { LONGEST_TIMEOUT } from './flow-state.ts';
 import { allocateTable } from './flow-table.ts';
 import { flowTables, readerOf } from './reader.ts';
+import { readingsOf } from './readings.ts';
 import { keepState } from './state-file.ts';
 import { type ThreadTables, track } from './tracker.ts';
 
@@ -53,6 +54,7 @@ export const conntrack = definePlugin({
       seconds: controller.allocate(1),
     }));
     controller.provide(flowTables, readerOf(tables, controller.addressOf));
+    controller.addReadings(readingsOf(controller));
     if (stateFile && controller.live)
       keepState(controller, tables, { file: stateFile, maxAge: 1000 * stateMaxAge });
     return tables;

@@ -3,6 +3,7 @@ import { commands } from './commands.ts';
 import { copyPath } from './copy.ts';
 import { type EtcdStatus, Follower } from './follower.ts';
 import { locateEtcdFiles, optionsSchema } from './options.ts';
+import { readingsOf } from './readings.ts';
 
 export type { EtcdStatus } from './follower.ts';
 
@@ -21,6 +22,7 @@ export const etcd = definePlugin({
     const options = locateEtcdFiles(controller.config, given);
     const { hooks, log } = controller;
     let follower: Follower | undefined;
+    controller.addReadings(readingsOf(() => follower?.status()));
     hooks.start.tapPromise(EARLY, () => {
       const loader = controller.find(configLoader) as ConfigLoader;
       follower = new Follower(options, copyPath(options, controller.config.shard), loader, log);

@@ -4,6 +4,8 @@ import { control } from './control.ts';
 import { doctor } from './doctor.ts';
 import { checks, failOpen } from './keys.ts';
 import { sendPosted } from './outbox.ts';
+import { readingsOf } from './readings.ts';
+import { type HealthStatus, healthStatus } from './status.ts';
 
 export {
   type CheckTarget,
@@ -26,6 +28,9 @@ export const health = definePlugin({
   }),
   keys: [checks, failOpen],
   reloadable: true,
-  control,
+  control(controller) {
+    control(controller);
+    controller.addReadings(readingsOf(controller.find(healthStatus) as HealthStatus));
+  },
   forward: sendPosted,
 });

@@ -13,6 +13,7 @@ import {
   type Vip,
 } from 'maglev-lb';
 import { commands } from './commands.ts';
+import { readingsOf } from './readings.ts';
 import { contendersOf, fillTable } from './table.ts';
 import { checkTableSizes, tableSizeSchema } from './table-size.ts';
 import { TableStore } from './table-store.ts';
@@ -101,6 +102,7 @@ export const maglev = definePlugin({
   control(controller) {
     const store = new TableStore(controller.allocate);
     controller.provide(tableBuilds, store);
+    controller.addReadings(readingsOf(store));
     controller.hooks.check.tap('maglev', (config, report) => checkTableSizes(config, tableSize.of, report));
     controller.hooks.build.tapPromise('maglev', (build) => {
       store.isDryRun = controller.find(dryRun) ?? false;

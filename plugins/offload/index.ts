@@ -6,6 +6,7 @@ import { optsIn } from './eligibility.ts';
 import type { Fleet } from './fleet.ts';
 import { lab } from './lab.ts';
 import { type Options, optionsSchema, sourcesOf } from './options.ts';
+import { readingsOf } from './readings.ts';
 import { buildLookup, select } from './select.ts';
 import { Services } from './services.ts';
 import { offloadStatus } from './status.ts';
@@ -23,6 +24,7 @@ function control(controller: Controller<Options>): void {
   let fleet: Fleet | undefined;
 
   controller.provide(offloadStatus, () => fleet?.status() ?? { switches: [], vips: [] });
+  controller.addReadings(readingsOf(() => fleet?.status() ?? { switches: [], vips: [] }));
   hooks.check.tap('offload', (config, report) => {
     check(config, controller.optionsIn(config), controller.pathIn(config), report);
   });

@@ -1,2 +1,3 @@
 // For a plugin's status, metrics and dashboard panel.
-export {};
+export type { MetricFamily, Panel, Readings } from '../../core/parts/readings.ts';
+export { type Readout, readout } from '../readings/readout.ts';

@@ -18,6 +18,8 @@ import { pluginFault, UserError } from '../../platform/errors.ts';
 import { type Log, logTo } from '../../platform/log.ts';
 import { Report } from '../config/problems.ts';
 import type { Resolved } from '../config/resolve.ts';
+import { PluginReadings } from '../readings/plugin-readings.ts';
+import { createReadout, readout } from '../readings/readout.ts';
 import { Rebuilds } from './rebuilds.ts';
 import { checkFitsLink, checkReloadable } from './restart.ts';
 import { Threads } from './threads.ts';
@@ -54,6 +56,7 @@ export class Control {
   private drafts = 0;
   private readonly rebuilds: Rebuilds;
   private readonly providers: Providers;
+  private readonly readings: PluginReadings;
   /** What is wrong with the port or the packet threads. */
   private pipelineTrouble: string | undefined = STARTING;
   private isolation: ReturnType<typeof isolationOf>;
@@ -82,6 +85,8 @@ export class Control {
       options.log,
       (message) => this.rebuilds.show(message),
     );
+    this.readings = new PluginReadings(options.log);
+    this.provide(readout, createReadout(this.readings));
     this.setups = this.config.plugins.map((plugin) => this.install(plugin));
     this.installing = undefined;
   }
@@ -253,6 +258,7 @@ export class Control {
         this.whileInstalling('limitQueues');
         this.queues = Math.max(1, Math.min(this.queues, count));
       },
+      addReadings: (readings) => this.readings.add(this.whileInstalling('addReadings'), readings),
       provide: (key, service) => this.provide(key, service, plugin),
       find: <Value>(key: { name: string }) => services.get(key.name) as Value | undefined,
       send: (message) => threads.broadcast({ type: 'plugin', plugin, message }),
