@@ -1,8 +1,6 @@
 // Ends tunnels on a backend whose kernel cannot: sockets in, a TUN device out.
 import { closeSync, readFileSync } from 'node:fs';
 import { addressFromBytes, type Family, type Prefix } from '../address.ts';
-import { messageOf, UserError } from '../errors.ts';
-import type { Log } from '../log.ts';
 import {
   mergeEcn,
   PROTOCOL_GRE,
@@ -13,7 +11,9 @@ import {
   unwrapGue,
   unwrapIpv4,
   unwrapIpv6,
-} from './decapsulate.ts';
+} from '../decapsulate.ts';
+import { messageOf, UserError } from '../errors.ts';
+import type { Log } from '../log.ts';
 import { addHostAddress, bringUp, readInterface, setReversePathFilter } from './interfaces.ts';
 import { ignoring } from './netlink.ts';
 import { PrefixMap } from './prefix-map.ts';

@@ -1,6 +1,7 @@
 // The way through the tunnel for one run of a check.
 import { getSystemErrorName } from 'node:util';
 import { type Address, IpProtocol, messageOf } from 'maglev-lb';
+import type { Detour } from '../../platform/linux/marked-tun.ts';
 import {
   domainOf,
   SOCK_DGRAM,
@@ -10,7 +11,6 @@ import {
   socketAddress,
 } from '../../platform/linux/socket.ts';
 import { setDestination } from './alias.ts';
-import type { Detour } from './detour.ts';
 import type { HeldVips, Holding, Receiver } from './held-vips.ts';
 import { post } from './outbox.ts';
 import type { CheckedVip, Target } from './targets.ts';

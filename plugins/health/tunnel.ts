@@ -3,7 +3,7 @@
 // wraps them. The backend answers directly, as it would a client.
 import { type Address, type Build, HeaderBytes, Ipv4Field, Ipv6Field, messageOf, UserError } from 'maglev-lb';
 import { localAddresses } from '../../platform/linux/interfaces.ts';
-import { Detour } from './detour.ts';
+import { Detour } from '../../platform/linux/marked-tun.ts';
 import { HeldVips } from './held-vips.ts';
 import { OUTBOX_WORDS, outbox } from './outbox.ts';
 import { type Entrance, Passage, portKey } from './passage.ts';

@@ -17,7 +17,7 @@ import {
   prefixSetHas,
   Stage,
 } from 'maglev-lb';
-import { failsGreChecksum, greHeaderBytes, mergeEcn } from '../../platform/linux/decapsulate.ts';
+import { failsGreChecksum, greHeaderBytes, mergeEcn } from '../../platform/decapsulate.ts';
 import { FOREIGN, type Matcher, matcherOf } from '../vip-match/index.ts';
 import { declareExpiry, spendHop } from './hop.ts';
 

@@ -1,12 +1,6 @@
 // A step is the outer traffic class, and what follows a tunnel's outer header. Each tunnel gets to read it.
 import assert from 'node:assert/strict';
-import {
-  mergeEcn,
-  unwrapGre,
-  unwrapGue,
-  unwrapIpv4,
-  unwrapIpv6,
-} from '../../../platform/linux/decapsulate.ts';
+import { mergeEcn, unwrapGre, unwrapGue, unwrapIpv4, unwrapIpv6 } from '../../../platform/decapsulate.ts';
 import { gre, gue, ipip, tcp } from '../../../platform/packets.ts';
 import { checksum } from '../../../platform/packets-ip.ts';
 import { repairGre, repairPacket } from '../repair-packet.ts';

@@ -1,7 +1,7 @@
 // Takes tunnel headers off. Each function sees what follows the outer IP header, or UDP header for GUE.
-import type { Family } from '../address.ts';
-import { onesSum } from '../checksum.ts';
-import { EtherType, Ipv4Field } from '../wire.ts';
+import type { Family } from './address.ts';
+import { onesSum } from './checksum.ts';
+import { EtherType, Ipv4Field } from './wire.ts';
 
 export const PROTOCOL_IPV4 = 4;
 export const PROTOCOL_IPV6 = 41;

@@ -2,11 +2,11 @@
 // interface, which would not be so if it were bound to the device.
 import { closeSync } from 'node:fs';
 import { type Address, parsePrefix } from 'maglev-lb';
-import { bringUp, readInterface } from '../../platform/linux/interfaces.ts';
-import { addRoute, RTN_UNICAST } from '../../platform/linux/routes.ts';
-import { addRule, deleteRule, type Rule } from '../../platform/linux/rules.ts';
-import { system, WOULD_BLOCK } from '../../platform/linux/system.ts';
-import { openTun } from '../../platform/linux/tun.ts';
+import { bringUp, readInterface } from './interfaces.ts';
+import { addRoute, RTN_UNICAST } from './routes.ts';
+import { addRule, deleteRule, type Rule } from './rules.ts';
+import { system, WOULD_BLOCK } from './system.ts';
+import { openTun } from './tun.ts';
 
 type Family = Address['family'];
 

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { gre, udp } from '../packets.ts';
 import { mergeEcn, unwrapGre, unwrapGue, unwrapIpv4, unwrapIpv6 } from './decapsulate.ts';
+import { gre, udp } from './packets.ts';
 
 const ENDS = [
   { from: '192.0.2.1', to: '203.0.113.10' },
