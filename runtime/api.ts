@@ -33,6 +33,7 @@ export {
   prefixContains,
 } from '../platform/address.ts';
 export { onesSum } from '../platform/checksum.ts';
+export { failsGreChecksum, greHeaderBytes, mergeEcn } from '../platform/decapsulate.ts';
 export { messageOf, UserError } from '../platform/errors.ts';
 export { extensionBytes } from '../platform/extensions.ts';
 export type { Log, LogFields } from '../platform/log.ts';

@@ -1,6 +1,8 @@
 // The entry point `maglev-lb/linux`: what a plugin needs from the kernel, and Node lacks. Importing it loads
 // no native code. The first call into the kernel does.
-export { type LocalAddress, localAddresses } from './interfaces.ts';
+export { type LocalAddress, localAddresses, watchLocalAddresses } from './interfaces.ts';
+export { MarkedTun, type MarkedTunOptions } from './marked-tun.ts';
+export { staysOnHost } from './route-lookup.ts';
 export {
   controlOffset,
   domainOf,

@@ -9,6 +9,7 @@ import {
   readAttributes,
   readString,
   request,
+  Subscription,
   uint32,
 } from './netlink.ts';
 import { AF_INET, domainOf, SOCK_DGRAM, Socket } from './socket.ts';
@@ -32,6 +33,8 @@ const IFF_UP = 1;
 const IFF_LOWER_UP = 0x10000;
 const LONGEST_NAME = 15;
 
+const RTNLGRP_IPV4_IFADDR = 5;
+const RTNLGRP_IPV6_IFADDR = 9;
 const ADDRESS_HEADER = 8;
 const IFA_ADDRESS = 1;
 const IFA_LOCAL = 2;
@@ -62,9 +65,12 @@ export interface Link {
 }
 
 export interface LocalAddress {
+  /** Of its interface. */
   readonly index: number;
   readonly address: Address;
+  /** The kernel's `RT_SCOPE_` number: 0 for a global address. */
   readonly scope: number;
+  /** The low eight of the kernel's `IFA_F_` bits. */
   readonly flags: number;
 }
 
@@ -77,6 +83,13 @@ export function* localAddresses(): Generator<LocalAddress> {
     if (!bytes || !familyOf(body[0])) continue;
     yield { index: body.readUInt32LE(4), address: addressFromBytes(bytes), flags: body[2], scope: body[3] };
   }
+}
+
+/** Calls back when `localAddresses` may have changed, until the function that it returns is called. */
+export function watchLocalAddresses(onChange: () => void): () => void {
+  const notify = (): void => onChange();
+  const subscription = new Subscription([RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR], notify, notify);
+  return () => subscription.close();
 }
 
 function usableAddresses(index: number): Address[] {

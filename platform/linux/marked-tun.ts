@@ -1,35 +1,39 @@
-// A TUN device that gets whatever a socket with our mark sends. Replies to such a socket may arrive on any
+// A TUN device that gets whatever a socket with its mark sends. Replies to such a socket may arrive on any
 // interface, which would not be so if it were bound to the device.
 import { closeSync } from 'node:fs';
-import { type Address, parsePrefix } from 'maglev-lb';
+import { type Family, parsePrefix } from '../address.ts';
 import { bringUp, readInterface } from './interfaces.ts';
 import { addRoute, RTN_UNICAST } from './routes.ts';
 import { addRule, deleteRule, type Rule } from './rules.ts';
 import { system, WOULD_BLOCK } from './system.ts';
 import { openTun } from './tun.ts';
 
-type Family = Address['family'];
-
 /** After the local table's rule, and before the main table's. */
 const PRIORITY = 78;
-const DEVICE = 'maglev-check';
-const FIRST_MARK = 0x4e000000;
 const PACKETS_A_WAKE_UP = 256;
 
-export class Detour {
+export interface MarkedTunOptions {
+  /** The kernel adds the first free number to it, within 15 characters in all. */
+  readonly name: string;
+  /** The mark of device number 0. Leave room after it for one mark for each process. */
+  readonly firstMark: number;
+}
+
+export class MarkedTun {
   /**
    * Also the number of the routing table. It follows from the device's name, which the kernel gives to one
    * process at a time, so the next process takes over the rule that a crash has left.
    */
   readonly mark: number;
-  private readonly tun = openTun(`${DEVICE}%d`);
+  private readonly tun: { fd: number; name: string };
   private readonly families = new Set<Family>();
   private watcher: number | undefined;
 
-  /** The packet is good until `onPacket` returns. */
-  constructor(onPacket: (packet: Buffer) => void) {
+  /** The packet is good until `onPacket` returns, and is cut at 2,048 bytes. */
+  constructor(options: MarkedTunOptions, onPacket: (packet: Buffer) => void) {
+    this.tun = openTun(`${options.name}%d`);
     const { fd, name } = this.tun;
-    this.mark = FIRST_MARK + Number(name.slice(DEVICE.length));
+    this.mark = options.firstMark + Number(name.slice(options.name.length));
     const packet = Buffer.alloc(2048);
     this.watcher = system().watch(fd, false, false, () => {
       for (let count = 0; count < PACKETS_A_WAKE_UP; count++) {

@@ -1,3 +1,4 @@
+import { getSystemErrorName } from 'node:util';
 import { type Address, addressFromBytes, type Family } from '../address.ts';
 import { system, WOULD_BLOCK } from './system.ts';
 
@@ -11,12 +12,14 @@ export const SOL_IP = 0;
 export const SOL_SOCKET = 1;
 export const SOL_IPV6 = 41;
 
+const SO_ERROR = 4;
 const SO_RCVBUF = 8;
 const SO_RCVBUFFORCE = 33;
 
 /** The size of `struct sockaddr_in6`, which also holds a `struct sockaddr_in`. */
 export const SOCKET_ADDRESS_SIZE = 28;
 
+/** `AF_INET` or `AF_INET6`. */
 export function domainOf(family: Family): number {
   return family === 4 ? AF_INET : AF_INET6;
 }
@@ -95,6 +98,12 @@ export class Socket {
     const value = new Int32Array(1);
     system().getsockopt(this.#fd, level, name, value);
     return value[0];
+  }
+
+  /** The name of the errno that waits on the socket, as when a `connect` has failed. Reading it clears it. */
+  takeError(): string | undefined {
+    const errno = this.getOption(SOL_SOCKET, SO_ERROR);
+    return errno === 0 ? undefined : getSystemErrorName(-errno);
   }
 
   /** Asks for a receive buffer of this size. Without privileges, `net.core.rmem_max` caps it. */

@@ -1,12 +1,9 @@
 // The TCP connection under a BGP session.
 import { Socket as Stream } from 'node:net';
-import { getSystemErrorName } from 'node:util';
 import type { Address } from 'maglev-lb';
-import { domainOf, SOCK_STREAM, SOL_SOCKET, Socket, socketAddress } from '../../platform/linux/socket.ts';
-import { codeOf } from '../../platform/linux/system.ts';
+import { codeOf, domainOf, SOCK_STREAM, Socket, socketAddress } from 'maglev-lb/linux';
 import { ipOptions, MAX_TTL, markAsControl } from './ip-options.ts';
 
-const SO_ERROR = 4;
 const SOL_TCP = 6;
 const TCP_MD5SIG = 14;
 
@@ -82,9 +79,9 @@ export function connect(settings: ConnectionSettings, events: ConnectionEvents):
 
   const finish = (ready: Socket): void => {
     ready.unwatch();
-    const errno = ready.getOption(SOL_SOCKET, SO_ERROR);
-    if (errno !== 0) {
-      fail(explain(getSystemErrorName(-errno)));
+    const code = ready.takeError();
+    if (code) {
+      fail(explain(code));
       return;
     }
     const local = ready.localAddress().address;

@@ -1,7 +1,10 @@
-import { SOL_IP, SOL_IPV6, type Socket } from '../../platform/linux/socket.ts';
+import type { Socket } from 'maglev-lb/linux';
 import type { Family } from './message.ts';
 
 export const MAX_TTL = 255;
+
+const SOL_IP = 0;
+const SOL_IPV6 = 41;
 
 /** DSCP CS6, which routers queue ahead of the traffic that we balance. */
 const NETWORK_CONTROL = 0xc0;

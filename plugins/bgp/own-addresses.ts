@@ -1,10 +1,6 @@
 // This machine's addresses, followed as they change, and which of them a router should use as our next hop.
 import { type Address, parsePrefix, prefixContains } from 'maglev-lb';
-import { type LocalAddress, localAddresses } from '../../platform/linux/interfaces.ts';
-import { Subscription } from '../../platform/linux/netlink.ts';
-
-const RTNLGRP_IPV4_IFADDR = 5;
-const RTNLGRP_IPV6_IFADDR = 9;
+import { type LocalAddress, localAddresses, watchLocalAddresses } from 'maglev-lb/linux';
 
 enum AddressFlag {
   /** An IPv4 address that goes with the first of its subnet, or a temporary IPv6 one. */
@@ -46,7 +42,7 @@ function rankOf({ address, flags }: LocalAddress, { current, vips }: Preference)
 /** It opens no socket until it is first asked for an address. */
 export class OwnAddresses {
   #usable: readonly LocalAddress[] | undefined;
-  #subscription: Subscription | undefined;
+  #stopWatching: (() => void) | undefined;
   #timer: NodeJS.Timeout | undefined;
   #onChange: (() => void) | undefined;
 
@@ -66,13 +62,12 @@ export class OwnAddresses {
 
   close(): void {
     clearTimeout(this.#timer);
-    this.#subscription?.close();
-    this.#usable = this.#subscription = this.#timer = undefined;
+    this.#stopWatching?.();
+    this.#usable = this.#stopWatching = this.#timer = undefined;
   }
 
   #read(): readonly LocalAddress[] {
-    const changed = (): void => this.#changed();
-    this.#subscription ??= new Subscription([RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR], changed, changed);
+    this.#stopWatching ??= watchLocalAddresses(() => this.#changed());
     this.#usable ??= [...localAddresses()].filter(isUsable);
     return this.#usable;
   }

@@ -12,7 +12,7 @@ import {
   UserError,
   z,
 } from 'maglev-lb';
-import { localAddresses } from '../../platform/linux/interfaces.ts';
+import { localAddresses } from 'maglev-lb/linux';
 import { steeringWorkers } from '../steering/index.ts';
 import { tunnelSources } from '../tunnels/index.ts';
 import { gather, settings } from './gather.ts';

@@ -1,7 +1,6 @@
 // A peer answers a ping to our own address, so the reply is the kernel's, and a raw socket gets a copy.
 import { type Address, IpProtocol } from 'maglev-lb';
-import { domainOf, SOCK_RAW, Socket } from '../../platform/linux/socket.ts';
-import { WOULD_BLOCK } from '../../platform/linux/system.ts';
+import { domainOf, SOCK_RAW, Socket, WOULD_BLOCK } from 'maglev-lb/linux';
 import { ICMP_BYTES, Note } from './probe.ts';
 import { recordAnswer } from './probe-board.ts';
 

@@ -1,7 +1,7 @@
 // Follows which VIPs' addresses this host holds, and catches the replies from those. While it holds none,
 // no socket is open.
 import type { Address } from 'maglev-lb';
-import { staysOnHost } from '../../platform/linux/route-lookup.ts';
+import { staysOnHost } from 'maglev-lb/linux';
 import { aliasOf, type Reply } from './alias.ts';
 import { ReplyCatcher } from './reply-catcher.ts';
 

@@ -1,21 +1,19 @@
 // The way through the tunnel for one run of a check.
-import { getSystemErrorName } from 'node:util';
 import { type Address, IpProtocol, messageOf } from 'maglev-lb';
-import type { Detour } from '../../platform/linux/marked-tun.ts';
 import {
   domainOf,
+  type MarkedTun,
   SOCK_DGRAM,
   SOCK_STREAM,
   SOL_SOCKET,
   Socket,
   socketAddress,
-} from '../../platform/linux/socket.ts';
+} from 'maglev-lb/linux';
 import { setDestination } from './alias.ts';
 import type { HeldVips, Holding, Receiver } from './held-vips.ts';
 import { post } from './outbox.ts';
 import type { CheckedVip, Target } from './targets.ts';
 
-const SO_ERROR = 4;
 const SO_MARK = 36;
 const TCP_MAXSEG = 2;
 /** The widest tunnel, GUE over IPv6, and the headers of TCP over IPv6 inside it. */
@@ -30,7 +28,7 @@ export function portKey(family: number, protocol: number, port: number): number 
 
 /** What the runs share. */
 export interface Entrance {
-  readonly detour: Detour;
+  readonly tun: MarkedTun;
   readonly held: HeldVips;
   /** By `portKey`. */
   readonly ports: Map<number, Passage>;
@@ -78,8 +76,7 @@ export class Passage {
     socket.connect(socketAddress(this.destination, this.target.port));
     return new Promise((resolve, reject) => {
       const onReady = (): void => {
-        const errno = socket.getOption(SOL_SOCKET, SO_ERROR);
-        const code = errno === 0 ? undefined : getSystemErrorName(-errno);
+        const code = socket.takeError();
         if (code) reject(Object.assign(new Error(`connect ${code}`), { code }));
         else resolve(socket.release());
         socket.close();
@@ -122,7 +119,7 @@ export class Passage {
       return `${address.text} came to this host, or left it, during the run`;
     if (!this.isBypassed) return this.loss;
     // They went by the ordinary route to the VIP, where any backend may have answered.
-    entrance.detour.route(address.family);
+    entrance.tun.route(address.family);
     return 'its packets missed the tunnel. Keep the routing rule for them, and let them pass the firewall';
   }
 
@@ -146,7 +143,7 @@ export class Passage {
     const socket = new Socket(domainOf(source.family), type);
     this.sockets.push(socket);
     try {
-      socket.setOption(SOL_SOCKET, SO_MARK, this.entrance.detour.mark);
+      socket.setOption(SOL_SOCKET, SO_MARK, this.entrance.tun.mark);
       socket.bind(socketAddress(source));
     } catch (error) {
       this.fault = `replies cannot return to ${source.text} (${messageOf(error)}). Add it to an interface`;

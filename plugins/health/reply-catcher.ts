@@ -8,8 +8,8 @@ import {
   SOCK_RAW,
   Socket,
   socketAddress,
-} from '../../platform/linux/socket.ts';
-import { WOULD_BLOCK } from '../../platform/linux/system.ts';
+  WOULD_BLOCK,
+} from 'maglev-lb/linux';
 import { Reply } from './alias.ts';
 
 const AF_PACKET = 17;

@@ -1,13 +1,14 @@
 // Checks through the tunnel. A check has an ordinary kernel socket from this host's address to the VIP's.
-// Its packets take the detour to us, its source port says which backend they are for, and the pipeline
+// Its packets come to us by a TUN device, its source port says which backend they are for, and the pipeline
 // wraps them. The backend answers directly, as it would a client.
 import { type Address, type Build, HeaderBytes, Ipv4Field, Ipv6Field, messageOf, UserError } from 'maglev-lb';
-import { localAddresses } from '../../platform/linux/interfaces.ts';
-import { Detour } from '../../platform/linux/marked-tun.ts';
+import { localAddresses, MarkedTun } from 'maglev-lb/linux';
 import { HeldVips } from './held-vips.ts';
 import { OUTBOX_WORDS, outbox } from './outbox.ts';
 import { type Entrance, Passage, portKey } from './passage.ts';
 import { addressOf, type CheckedVip, type Target } from './targets.ts';
+
+const CHECK_DEVICE = { name: 'maglev-check', firstMark: 0x4e000000 };
 
 /** What runs need of a generation. */
 interface Ways {
@@ -81,7 +82,7 @@ export class Tunnel {
 
   close(): void {
     this.entrance?.held.keepOnly(new Set());
-    this.entrance?.detour.close();
+    this.entrance?.tun.close();
     this.entrance = undefined;
   }
 
@@ -90,7 +91,7 @@ export class Tunnel {
     if (!build.sources.some((source) => source.family === family))
       throw new UserError(`${checks} need an IPv${family} address to come from. Add one to source`);
     try {
-      if (!this.routed.has(family)) this.open().detour.route(family);
+      if (!this.routed.has(family)) this.open().tun.route(family);
       this.routed.add(family);
     } catch (error) {
       const advice = 'Run with CAP_NET_ADMIN and /dev/net/tun, or remove tunnel: true';
@@ -100,11 +101,11 @@ export class Tunnel {
 
   private open(): Entrance {
     if (this.entrance) return this.entrance;
-    const detour = new Detour(this.onPacket);
+    const tun = new MarkedTun(CHECK_DEVICE, this.onPacket);
     const ports = new Map<number, Passage>();
-    const held = new HeldVips(detour.mark, (...socket) => ports.get(portKey(...socket))?.receiver);
+    const held = new HeldVips(tun.mark, (...socket) => ports.get(portKey(...socket))?.receiver);
     this.ring ??= this.allocate(OUTBOX_WORDS);
-    this.entrance = { detour, held, ports, ring: this.ring };
+    this.entrance = { tun, held, ports, ring: this.ring };
     return this.entrance;
   }
 

@@ -5,10 +5,13 @@ import {
   defineKey,
   EtherType,
   Flag,
+  failsGreChecksum,
+  greHeaderBytes,
   HeaderBytes,
   IpProtocol,
   Ipv4Field,
   Ipv6Field,
+  mergeEcn,
   NONE,
   type Pipeline,
   type Prefix,
@@ -17,7 +20,6 @@ import {
   prefixSetHas,
   Stage,
 } from 'maglev-lb';
-import { failsGreChecksum, greHeaderBytes, mergeEcn } from '../../platform/decapsulate.ts';
 import { FOREIGN, type Matcher, matcherOf } from '../vip-match/index.ts';
 import { declareExpiry, spendHop } from './hop.ts';
 

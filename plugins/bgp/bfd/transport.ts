@@ -2,15 +2,15 @@
 import { randomInt } from 'node:crypto';
 import type { Address } from 'maglev-lb';
 import {
-  controlByte,
+  codeOf,
+  controlOffset,
   domainOf,
   readSocketAddress,
   SOCK_DGRAM,
-  SOCKET_ADDRESS_SIZE,
   Socket,
   socketAddress,
-} from '../../../platform/linux/socket.ts';
-import { codeOf, WOULD_BLOCK } from '../../../platform/linux/system.ts';
+  WOULD_BLOCK,
+} from 'maglev-lb/linux';
 import type { Clock } from '../clock.ts';
 import { ipOptions, MAX_TTL, markAsControl } from '../ip-options.ts';
 import { type BfdPacket, decodeBfd, encodeBfd } from './packet.ts';
@@ -21,6 +21,8 @@ const MULTIHOP_PORT = 4784;
 const FIRST_SOURCE_PORT = 49152;
 /** Packets read in one turn of the event loop, so that a flood leaves time for the rest. */
 const BURST = 256;
+/** Room for a `struct sockaddr_in6`. */
+const SOCKET_ADDRESS_SIZE = 28;
 
 export interface BfdPath {
   readonly local: Address;
@@ -69,7 +71,8 @@ class Listener {
       const length = this.#socket.receive(this.#data, this.#from, this.#control);
       if (length === WOULD_BLOCK) return;
       // Only a neighbour's packet can arrive with its TTL whole.
-      if (!this.#path.multihop && controlByte(this.#control, level, ttlMessage) !== MAX_TTL) continue;
+      const ttl = this.#control[controlOffset(this.#control, level, ttlMessage)];
+      if (!this.#path.multihop && ttl !== MAX_TTL) continue;
       const packet = decodeBfd(this.#data.subarray(0, length));
       if (packet) this.#sessionFor(packet)?.receive(packet);
     }
