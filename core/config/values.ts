@@ -106,6 +106,13 @@ function readDuration(text: string): number | undefined {
   return milliseconds;
 }
 
+const duration = scalar<number>('a duration such as "500ms", "1s", "2m" or "1h"', readDuration);
+
+function durationBetween(least: string, most: string): z.ZodType<number, string> {
+  const [from, to] = [least, most].map((text) => duration.parse(text));
+  return duration.refine((ms) => ms >= from && ms <= to, `must be from ${least} to ${most}`);
+}
+
 function readMac(text: string): Uint8Array | undefined {
   if (!/^([\da-f]{2}[:-]){5}[\da-f]{2}$|^([\da-f]{4}\.){2}[\da-f]{4}$/i.test(text)) return undefined;
   return Uint8Array.from(Buffer.from(text.replace(/[:.-]/g, ''), 'hex'));
@@ -142,7 +149,9 @@ export const schemas = {
     (text) => truths.get(text.toLowerCase()),
   ),
   /** Gives milliseconds. */
-  duration: scalar<number>('a duration such as "500ms", "1s", "2m" or "1h"', readDuration),
+  duration,
+  /** As `duration`, with bounds that are written as a user would, such as `'3s'` and `'10m'`. */
+  durationBetween,
   mac: scalar<Uint8Array>('a MAC address such as 02:00:00:00:00:01', readMac),
   /** With no slash at its end. */
   url: scalar<string>('a URL that starts with http:// or https://', readUrl),

@@ -1,11 +1,11 @@
-// A session of its own, for a plugin that has host routes for one router.
 import { type Address, type Log, parsePrefix } from 'maglev-lb';
 import { type Options, peerSettings } from './options.ts';
 import { Speaker } from './speaker.ts';
 import type { BgpPeerStatus } from './status.ts';
 import { realSurroundings } from './surroundings.ts';
 
-export class SinglePeer {
+/** Announces host routes to one router, whether or not the bgp plugin is on. */
+export class BgpHostAnnouncer {
   readonly #speaker: Speaker;
 
   constructor(log: Log) {

@@ -12,8 +12,8 @@ import { bgpStatus } from './status.ts';
 import { realSurroundings } from './surroundings.ts';
 import { type VipAddresses, vipAddressesOf } from './vip-addresses.ts';
 
-export { SinglePeer } from './host-announcer.ts';
-export { durationIn, peerSchema } from './options.ts';
+export { BgpHostAnnouncer } from './host-announcer.ts';
+export { bgpPeerSchema } from './options.ts';
 export { type BgpPeerStatus, type BgpStatus, bgpStatus } from './status.ts';
 
 const DEFAULT_DRAIN_TIME = 5000;

@@ -43,10 +43,6 @@ function listOf<Item extends z.ZodType>(item: Item, most: number, what: string) 
   return z.array(item).max(most, `is past the limit of ${most} ${what}`);
 }
 
-export function durationIn(least: number, most: number, range: string) {
-  return schemas.duration.refine((ms) => ms >= least && ms <= most, `must be from ${range}`);
-}
-
 function isUnicast({ family, bytes }: Address): boolean {
   return bytes.some((byte) => byte !== 0) && bytes[0] < (family === 4 ? 224 : 255);
 }
@@ -66,7 +62,7 @@ const asn = schemas
   );
 
 const bfdTimers = z.strictObject({
-  interval: durationIn(10, 60_000, '10ms to 60s').default(200),
+  interval: schemas.durationBetween('10ms', '60s').default(200),
   multiplier: schemas.integer(1, 255).default(3),
 });
 
@@ -99,7 +95,7 @@ const shared = {
   prepend: schemas.integer(0, MOST_PREPENDS).optional(),
 };
 
-export const peerSchema = z.strictObject({
+export const bgpPeerSchema = z.strictObject({
   address: hostAddress,
   asn,
   port: schemas.port.default(179),
@@ -114,7 +110,7 @@ export const optionsSchema = z.strictObject({
       'must be an IPv4 address other than 0.0.0.0',
     )
     .optional(),
-  peers: listOf(peerSchema, MOST_PEERS, 'peers'),
+  peers: listOf(bgpPeerSchema, MOST_PEERS, 'peers'),
   aggregates: listOf(schemas.prefix, MOST_PREFIXES, 'prefixes').default([]),
   ownPrefixes: listOf(schemas.prefix, MOST_PREFIXES, 'prefixes').default([]),
   drainTime: schemas.duration.optional(),

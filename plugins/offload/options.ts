@@ -1,5 +1,5 @@
 import { schemas, z } from 'maglev-lb';
-import { durationIn, peerSchema } from '../bgp/index.ts';
+import { bgpPeerSchema } from '../bgp/index.ts';
 import { DEFAULT_TABLES } from './eligibility.ts';
 
 const MOST_SWITCHES = 1024;
@@ -8,7 +8,7 @@ const MOST_ENTRIES = 2 ** 24;
 const switchSchema = z.strictObject({
   name: schemas.name,
   /** Where it listens for OpenFlow. */
-  address: peerSchema.shape.address,
+  address: bgpPeerSchema.shape.address,
   port: schemas.port.default(6653),
   /** Where its tunnels come from. The default is `address`. */
   source: schemas
@@ -33,12 +33,12 @@ const switchSchema = z.strictObject({
     })
     .prefault({}),
   /** Its routing daemon, as a peer of the bgp plugin. The default address is the switch's. */
-  bgp: peerSchema.omit({ bfd: true }).partial({ address: true }),
+  bgp: bgpPeerSchema.omit({ bfd: true }).partial({ address: true }),
 });
 
 export const optionsSchema = z.strictObject({
   /** Our AS number, toward the switches. The default is the bgp plugin's. */
-  asn: peerSchema.shape.asn.optional(),
+  asn: bgpPeerSchema.shape.asn.optional(),
   switches: z
     .array(switchSchema)
     .max(MOST_SWITCHES, `is past the limit of ${MOST_SWITCHES} switches`)
@@ -46,11 +46,11 @@ export const optionsSchema = z.strictObject({
   /** The switch for each VIP, by their names. `maglev offload plan` makes one. */
   assignment: z.record(z.string(), schemas.name).default({}),
   /** How long a silent controller keeps a switch. */
-  lease: durationIn(3000, 600_000, '3s to 10m').default(10_000),
+  lease: schemas.durationBetween('3s', '10m').default(10_000),
   /** How long rules outlast their route, which must be enough for every router to hear of it. */
-  settleTime: durationIn(0, 600_000, '0s to 10m').default(5000),
+  settleTime: schemas.durationBetween('0s', '10m').default(5000),
   /** How long the old table then serves in software, so that its flows are learnt. */
-  learnTime: durationIn(0, 3_600_000, '0s to 1h').default(30_000),
+  learnTime: schemas.durationBetween('0s', '1h').default(30_000),
 });
 
 export type Options = z.output<typeof optionsSchema>;

@@ -1,7 +1,7 @@
 // One switch's keeper, with its real clock, connection and BGP session.
 import { setTimeout } from 'node:timers/promises';
 import type { Address, Log } from 'maglev-lb';
-import { type BgpPeerStatus, SinglePeer } from '../bgp/index.ts';
+import { BgpHostAnnouncer, type BgpPeerStatus } from '../bgp/index.ts';
 import { Keeper, type Surroundings } from './keeper.ts';
 import { type SwitchOptions, sourcesOf } from './options.ts';
 import { connectOvs, type Identity } from './ovs/driver.ts';
@@ -31,7 +31,7 @@ function withFields(log: Log, fields: Record<string, string>): Log {
 
 export class Station {
   readonly keeper: Keeper;
-  readonly #peer: SinglePeer;
+  readonly #peer: BgpHostAnnouncer;
   readonly #running: Promise<void>;
   #routes: readonly Address[] = [];
   #pause = new AbortController();
@@ -43,7 +43,7 @@ export class Station {
     private readonly cluster: Cluster,
   ) {
     const log = withFields(cluster.log, { switch: options.name });
-    this.#peer = new SinglePeer(log);
+    this.#peer = new BgpHostAnnouncer(log);
     this.keeper = new Keeper(options, {
       ...cluster,
       log,
