@@ -10,14 +10,13 @@ import { locateAdminFiles, optionsSchema } from './options.ts';
 import { adminRoutes } from './routes.ts';
 import { AdminServer } from './server.ts';
 
-export { parametersOf } from './openapi.ts';
+export { parametersOf as openApiParametersOf } from './openapi.ts';
 export {
   type AdminRequest,
   type AdminRoute,
   type AdminRoutes,
   adminRoutes,
   HttpError,
-  ready,
 } from './routes.ts';
 
 const FIRST = { name: 'admin', stage: ControlStage.first };

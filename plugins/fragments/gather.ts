@@ -1,6 +1,6 @@
 // The packet thread's half: brings the fragments of a datagram to one balancer, and to one thread there.
 import { defineKey, Flag, NONE, type Pipeline, Stage } from 'maglev-lb';
-import { type Matcher, matcherOf, serviceOf } from '../vip-match/index.ts';
+import { type VipMatcher, vipMatcherOf } from '../vip-match/index.ts';
 import { Piece, readPiece, tupleHash } from './datagram.ts';
 import { createFollower, type Limits } from './follower.ts';
 import type { PeerChoice } from './peer-watch.ts';
@@ -23,8 +23,6 @@ export const settings = defineKey<Settings>('fragments');
 
 /** Not the config's `hashSeed`, on which threads differ for a moment when a reload changes it. */
 const THREAD_SEED = 0x66726167;
-const LAST_PROTOCOL = 0xff;
-const LAST_PORT = 0xffff;
 
 export function gather(pipeline: Pipeline, limits: Limits): void {
   const { batch, hooks, thread, threads } = pipeline;
@@ -44,10 +42,10 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
   let settled = 0;
 
   let current: Settings;
-  let matcher: Matcher | undefined;
+  let matcher: VipMatcher | undefined;
   hooks.generation.tap('fragments', (generation) => {
     current = generation.get(settings) as Settings;
-    matcher = matcherOf(generation);
+    matcher = vipMatcherOf(generation);
     follower.keepVips(current.present);
     if (thread > 0) return;
     peersUp.set(current.counts.up);
@@ -66,9 +64,7 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
   /** Whether a VIP that is marked in `vips` has the fragment's address. A whole datagram gets one answer. */
   function isFor(i: number, vips: Int32Array): boolean {
     if (matcher === undefined || vips.length === 0) return false;
-    const first = serviceOf(family[i] === 4 ? protocol[i] : 0, 0);
-    const last = serviceOf(family[i] === 4 ? protocol[i] : LAST_PROTOCOL, LAST_PORT);
-    return matcher.matchAny(family[i], destination, 4 * i, first, last, vips) >= 0;
+    return matcher.hasMarkedVip(family[i], destination, 4 * i, family[i] === 4 ? protocol[i] : NONE, vips);
   }
 
   function isAdmitted(i: number): boolean {
@@ -111,9 +107,14 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
   /** Leaves the fragment unmatched, for the core to drop, unless its own VIP takes it. */
   function matchFirst(i: number): void {
     readPiece(batch, i, notes, noted++ * Piece.words);
-    const service = serviceOf(protocol[i], destinationPort[i]);
-    const found = (matcher as Matcher).match(family[i], destination, 4 * i, service);
-    if (found < 0 || !(isCrossedPiece(i) || current.wanted[found] === 1)) return;
+    const found = (matcher as VipMatcher).vipOf(
+      family[i],
+      destination,
+      4 * i,
+      protocol[i],
+      destinationPort[i],
+    );
+    if (found === NONE || !(isCrossedPiece(i) || current.wanted[found] === 1)) return;
     vip[i] = found;
     flags[i] &= ~Flag.unmatched;
     batch.flag(i, Flag.stray);

@@ -16,7 +16,7 @@ import {
   prefixSetHas,
   Stage,
 } from 'maglev-lb';
-import { FOREIGN, type Matcher, matcherOf } from '../vip-match/index.ts';
+import { type VipMatcher, vipMatcherOf } from '../vip-match/index.ts';
 import { Icmp6Type, IcmpField, mayBeSplit, messageSum, writeBlankEthernet } from './message.ts';
 import { LEAST_IPV6_MTU, type TooBig } from './too-big.ts';
 
@@ -48,10 +48,10 @@ export function reportNarrowTunnels(pipeline: Pipeline, answer: TooBig): void {
   const badMessage = pipeline.dropReason('icmp-bad-message');
   const address = new Int32Array(4);
   let own: PrefixSet;
-  let matcher: Matcher | undefined;
+  let matcher: VipMatcher | undefined;
   pipeline.hooks.generation.tap('icmp-narrow-tunnel', (generation) => {
     own = generation.get(ownAddresses) as PrefixSet;
-    matcher = matcherOf(generation);
+    matcher = vipMatcherOf(generation);
   });
 
   /** Reads four words, of which IPv4 uses the first. */
@@ -72,7 +72,7 @@ export function reportNarrowTunnels(pipeline: Pipeline, answer: TooBig): void {
     const version = bytes[inner] >> 4;
     if ((version !== 4 && version !== 6) || matcher === undefined) return NONE;
     const to = addressAt(inner + (version === 4 ? Ipv4Field.destination : Ipv6Field.destination));
-    return matcher.match(version, to, 0, 0) === FOREIGN ? NONE : inner;
+    return matcher.hasAddress(version, to, 0) ? inner : NONE;
   }
 
   function report(i: number, inner: number): void {

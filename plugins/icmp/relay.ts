@@ -10,7 +10,7 @@ import {
   NONE,
   type Pipeline,
 } from 'maglev-lb';
-import { type Matcher, matcherOf, serviceOf } from '../vip-match/index.ts';
+import { type VipMatcher, vipMatcherOf } from '../vip-match/index.ts';
 import { IcmpField, ipHeaderBytes } from './message.ts';
 
 const MAX_EXTENSION_HEADERS = 8;
@@ -24,9 +24,9 @@ export function createRelay(pipeline: Pipeline): (i: number) => void {
   const relayed = pipeline.counter('errors-relayed', "Errors that were matched to a VIP's flow");
   const badQuote = pipeline.dropReason('icmp-bad-quote', 'An error that quotes no ports of its destination');
   const noService = pipeline.dropReason('no-service');
-  let matcher: Matcher | undefined;
+  let matcher: VipMatcher | undefined;
   pipeline.hooks.generation.tap('icmp-relay', (generation) => {
-    matcher = matcherOf(generation);
+    matcher = vipMatcherOf(generation);
   });
 
   // These two set the packet's protocol to the quoted one, and return where its header starts, or `NONE`.
@@ -80,9 +80,11 @@ export function createRelay(pipeline: Pipeline): (i: number) => void {
       batch.drop(i, badQuote);
       return;
     }
-    const service = serviceOf(protocol[i], destinationPort[i]);
-    const found = matcher === undefined ? NONE : matcher.match(family[i], destination, 4 * i, service);
-    if (found < 0) {
+    const found =
+      matcher === undefined
+        ? NONE
+        : matcher.vipOf(family[i], destination, 4 * i, protocol[i], destinationPort[i]);
+    if (found === NONE) {
       batch.drop(i, noService);
       return;
     }

@@ -2,7 +2,7 @@
 import type { Writable } from 'node:stream';
 import { setImmediate, setTimeout } from 'node:timers/promises';
 import { type Controller, NONE, schemas, UserError, z } from 'maglev-lb';
-import { type AdminRoute, HttpError, parametersOf } from '../admin/index.ts';
+import { type AdminRoute, HttpError, openApiParametersOf } from '../admin/index.ts';
 import { ANY_DROP, LONGEST_FRAME, type Order } from './capture-thread.ts';
 import { describeJourney, type Names } from './journey.ts';
 import { closingBlock, openingBlocks, packetBlock } from './pcapng.ts';
@@ -142,7 +142,7 @@ export function captureRoute(capturer: Capturer): AdminRoute {
     token: true,
     openapi: {
       summary: 'Frames as they are received, each with its verdict as a comment',
-      parameters: parametersOf(captureSchema),
+      parameters: openApiParametersOf(captureSchema),
       responses: {
         200: { description: 'A pcapng stream.', content: { [type]: {} } },
         409: { description: 'Another capture is running.' },

@@ -1,25 +1,18 @@
 // Explains a flow from what the controller knows. No packet is made, so no plugin can answer or count one.
-import {
-  type Address,
-  addressWords,
-  type Build,
-  type Controller,
-  type Generation,
-  type PlannedVip,
-} from 'maglev-lb';
-import { type AdminRoute, HttpError, parametersOf, ready } from '../admin/index.ts';
+import { type Address, addressWords, type Build, type Controller, type PlannedVip } from 'maglev-lb';
+import { type AdminRoute, HttpError, openApiParametersOf } from '../admin/index.ts';
 import { flowTables, type TrackedFlow } from '../conntrack/index.ts';
-import { FOREIGN, matcherOf, serviceOf } from '../vip-match/index.ts';
+import { type VipMatcher, vipMatcherOf } from '../vip-match/index.ts';
 import { type Explanation, explanationOf, type Hashed, hashOf } from './explanation.ts';
 import { type FiveTuple, flowSchema, PROTOCOL_NUMBERS } from './flow.ts';
 import type { Journey, Names, Tap } from './journey.ts';
+import { slotHashOf } from './slot-hash.ts';
 
 const TAPS = {
   match: { plugin: 'vip-match', hook: 'classify', name: 'vip-match' },
   admit: { plugin: 'core', hook: 'classify', name: 'admit' },
   tracked: { plugin: 'conntrack', hook: 'select', name: 'conntrack-lookup' },
   hash: { plugin: 'maglev', hook: 'select', name: 'maglev' },
-  switchHash: { plugin: 'offload', hook: 'select', name: 'offload' },
   fallback: { plugin: 'tunnels', hook: 'select', name: 'tunnels-fallback' },
   wrap: { plugin: 'core', hook: 'encap', name: 'gre' },
 } satisfies Record<string, Tap>;
@@ -70,10 +63,10 @@ class LiveExplainer {
       );
 
     const protocol = PROTOCOL_NUMBERS[flow.protocol];
-    const matcher = matcherOf({ get: (key) => build.get(key) } as Generation);
-    const id = matcher?.match(flow.to.family, addressWords(flow.to), 0, serviceOf(protocol, flow.port));
+    const matcher = vipMatcherOf(build);
+    const id = matcher?.vipOf(flow.to.family, addressWords(flow.to), 0, protocol, flow.port);
     const vip = id === undefined ? undefined : names.vip(id);
-    if (!vip) return explanationOf(flow, undefined, { ...this.unmatched(id), notes });
+    if (!vip) return explanationOf(flow, undefined, { ...this.unmatched(matcher), notes });
 
     const { from: source, to: destination, sourcePort, port: destinationPort } = flow;
     const tables = controller.find(flowTables);
@@ -102,9 +95,11 @@ class LiveExplainer {
     });
   }
 
-  private unmatched(id: number | undefined): Journey {
-    if (id === undefined) return dropped(this.controller, 'no-backend', TAPS.wrap);
-    if (id !== FOREIGN) return dropped(this.controller, 'no-service', TAPS.admit);
+  private unmatched(matcher: VipMatcher | undefined): Journey {
+    const { to } = this.flow;
+    if (!matcher) return dropped(this.controller, 'no-backend', TAPS.wrap);
+    if (matcher.hasAddress(to.family, addressWords(to), 0))
+      return dropped(this.controller, 'no-service', TAPS.admit);
     const { port } = this.build.config;
     const hasKernel =
       port !== undefined && (port.kind === 'interface' || ('tap' in port && port.tap !== undefined));
@@ -131,7 +126,7 @@ class LiveExplainer {
     const kept = entry?.backend;
     if (kept && (has(vip, kept) || listed.some(({ text }) => text === kept.text)))
       return to(kept, TAPS.tracked);
-    const chosenBy = vip.config.pluginKeys.offload ? TAPS.switchHash : TAPS.hash;
+    const chosenBy = slotHashOf(vip.config)?.tap ?? TAPS.hash;
     if (hash?.backend) return { outcome: 'forwarded', backend: hash.backend, chosenBy };
     const fallbacks = vip.pending ? [] : listed.filter(({ text }) => text !== this.flow.to.text);
     if (fallbacks.length === 0) return dropped(this.controller, 'no-backend', TAPS.wrap);
@@ -149,7 +144,7 @@ export function explainRoute(controller: Controller, names: Names): AdminRoute {
     openapi: {
       summary: 'Which VIP and backend a flow gets now, and why',
       description: 'It sends no traffic. With the token, it also shows and follows the tracked flow.',
-      parameters: parametersOf(flowSchema),
+      parameters: openApiParametersOf(flowSchema),
       responses: {
         200: {
           description:
@@ -162,7 +157,8 @@ export function explainRoute(controller: Controller, names: Names): AdminRoute {
     },
     handle(request) {
       const flow = request.query(flowSchema);
-      return new LiveExplainer(controller, names, ready(names.build), flow).explain(request.authorized);
+      if (!names.build) throw new HttpError(503, 'the balancer is starting. Try again');
+      return new LiveExplainer(controller, names, names.build, flow).explain(request.authorized);
     },
   };
 }

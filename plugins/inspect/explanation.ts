@@ -1,9 +1,9 @@
 // Which backend a flow gets, and why.
 import { addressWords, flowHash, HashFields, type Member, type PlannedVip, type Vip } from 'maglev-lb';
 import { hashFieldsOf, lookupTable } from '../maglev/index.ts';
-import { switchHashOf } from '../offload/index.ts';
 import { describeFlow, type FiveTuple, type PlainTuple, PROTOCOL_NUMBERS, plainTuple } from './flow.ts';
 import { type Destination, describeBackend, describeJourney, describeTap, type Journey } from './journey.ts';
+import { slotHashOf } from './slot-hash.ts';
 
 /** Where the flow falls in its VIP's lookup table. */
 export interface Hashed {
@@ -64,7 +64,7 @@ export function hashOf(flow: FiveTuple, { config, members }: PlannedVip, seed: n
     destinationPort: Int32Array.of(flow.port),
   };
   const fields = hashFieldsOf(config);
-  const value = switchHashOf(config, columns, seed) ?? flowHash(columns, 0, fields, seed | 0);
+  const value = slotHashOf(config)?.hash(columns, seed) ?? flowHash(columns, 0, fields, seed | 0);
   const slot = value % table.length;
   const member = table[slot];
   const backend = member && { name: member.name, address: member.address.text };

@@ -7,9 +7,9 @@ import { explainRoute } from './explain-live.ts';
 import { Names } from './journey.ts';
 import { allocateRing } from './record.ts';
 
-export { Follower } from './follower.ts';
-export { describeJourney, type Journey, Names, OUTCOMES } from './journey.ts';
-export { allocateRing, keptBytes, RecordRing, Word } from './record.ts';
+export { describeJourney, JOURNEY_OUTCOMES, JOURNEY_OUTCOMES as OUTCOMES, type Journey } from './journey.ts';
+export { JourneyReader, type JourneyRecorder, type RecordedJourney, recordJourneys } from './recorder.ts';
+export { explainSlotsBy } from './slot-hash.ts';
 
 /** 4 MiB for each packet thread, which takes no memory until a capture fills it. */
 const RING_WORDS = 2 ** 20;

@@ -24,7 +24,7 @@ export interface Destination {
 }
 
 /** `redirected` is to a balancer of this cluster, and `crossed` to another cluster. */
-export const OUTCOMES = [
+export const JOURNEY_OUTCOMES = [
   'forwarded',
   'redirected',
   'crossed',
@@ -37,7 +37,7 @@ export const OUTCOMES = [
 
 /** What one packet thread did with a packet. */
 export interface Journey {
-  readonly outcome: (typeof OUTCOMES)[number];
+  readonly outcome: (typeof JOURNEY_OUTCOMES)[number];
   readonly vip?: string;
   readonly matchedBy?: Tap;
   readonly backend?: Destination;

@@ -11,7 +11,6 @@ import { buildLookup, select } from './select.ts';
 import { Services } from './services.ts';
 import { offloadStatus } from './status.ts';
 
-export { switchHashOf } from './mapping.ts';
 export { offloadStatus, offloadStatusSchema } from './status.ts';
 
 /** Before bgp's, so that the switches' traffic has somewhere to go. */

@@ -1,9 +1,9 @@
 // What decides an opted-in VIP's backend, on a switch and in software alike.
 import { createHash } from 'node:crypto';
-import { type Address, addressWords, type Flows, HashFields, type Member, type Vip } from 'maglev-lb';
+import { type Address, addressWords, HashFields, type Member, type Vip } from 'maglev-lb';
 import type { Flow } from '../conntrack/index.ts';
+import { explainSlotsBy } from '../inspect/index.ts';
 import { hashFieldsOf, lookupTable, tableSizeOf } from '../maglev/index.ts';
-import { optsIn } from './eligibility.ts';
 import { switchSlot } from './hash.ts';
 
 export interface Table {
@@ -29,9 +29,12 @@ function hashesPorts(vip: Vip): boolean {
   return hashFieldsOf(vip) === HashFields.fiveTuple;
 }
 
-/** The first flow's hash, before it is taken modulo the table's size. Undefined unless the VIP has opted in. */
-export function switchHashOf(vip: Vip, flows: Flows, seed: number): number | undefined {
-  return optsIn.of(vip) ? switchSlot(flows, 0, hashesPorts(vip), seed, 2 ** 32) : undefined;
+/** Has `maglev explain` use the switch's hash for a VIP that has opted in. */
+export function explainBySwitchHash(vip: Vip): void {
+  explainSlotsBy(vip, {
+    tap: { plugin: 'offload', hook: 'select', name: 'offload' },
+    hash: (flows, seed) => switchSlot(flows, 0, hashesPorts(vip), seed, 2 ** 32),
+  });
 }
 
 const tables = new WeakMap<readonly Member[], Map<number, Table>>();

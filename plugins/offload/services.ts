@@ -5,7 +5,7 @@ import type { Build, PlannedVip } from 'maglev-lb';
 import type { TrackedFlow } from '../conntrack/index.ts';
 import { ID_LIMIT, type Program } from './driver.ts';
 import { eligibility, optsIn, portBlocks } from './eligibility.ts';
-import { type Mapping, mappingOf, patched } from './mapping.ts';
+import { explainBySwitchHash, type Mapping, mappingOf, patched } from './mapping.ts';
 
 /** An opted-in VIP, for as long as nothing about it changes. */
 export interface Service {
@@ -65,6 +65,7 @@ export class Services {
       const wanted = optsIn.of(vip.config)
         ? mappingOf(vip.config, vip.members, build.config.hashSeed)
         : undefined;
+      if (wanted) explainBySwitchHash(vip.config);
       if (!wanted && !before) continue;
       const service = this.#follow(before, name, describe(vip, build, wanted));
       const mapping = service.learning ? patched(service.learning.mapping, vip.members, wanted) : wanted;

@@ -1,13 +1,11 @@
-import { definePlugin, locateFiles } from 'maglev-lb';
-import { allocateRing, Names, RecordRing } from '../inspect/index.ts';
+import { type Address, ControlStage, definePlugin, locateFiles } from 'maglev-lb';
+import { JourneyReader } from '../inspect/index.ts';
 import { commands } from './commands.ts';
 import { optionsSchema, readKey } from './options.ts';
 import { Reporter } from './reporter.ts';
 import { spotMarks } from './spotter.ts';
 
-/** Room for some 180 records. */
-const RING_WORDS = 2 ** 14;
-/** From each ring. A flood refills them as they are read, and BGP's keepalives must get their turn. */
+/** From each thread. A flood brings more as they are read, and BGP's keepalives must get their turn. */
 const RECORDS_A_TURN = 8;
 
 /** Reports what becomes of the marked packets that `maglev trace` sends. */
@@ -16,14 +14,16 @@ export const tracer = definePlugin({
   commands,
   options: optionsSchema,
   reloadable: true,
-  control(controller, options): Int32Array[] {
+  control(controller, options): readonly Int32Array[] {
     const { hooks } = controller;
-    const names = new Names(controller, 'tracer');
-    const memory = Array.from({ length: controller.threads }, () => allocateRing(RING_WORDS));
-    const rings = memory.map((each) => new RecordRing(each));
+    const reader = new JourneyReader(controller, 'tracer');
     const keyOptions = locateFiles(controller.config, options, ['keyFile']);
     let reporter: Reporter | undefined;
+    let sources: readonly Address[] = [];
 
+    hooks.commit.tap({ name: 'tracer', stage: ControlStage.first }, (build) => {
+      sources = build.sources;
+    });
     hooks.check.tap('tracer', (config, report) => {
       const changed = (['key', 'keyFile'] as const).find(
         (name) => controller.optionsIn(config)[name] !== options[name],
@@ -37,7 +37,7 @@ export const tracer = definePlugin({
     // Only a balancer that runs gets here, so a replay of a marked packet sends nothing.
     hooks.start.tapPromise('tracer', async () => {
       const { recordSpan } = await import('./span.ts');
-      reporter = new Reporter(controller, names, readKey(keyOptions), recordSpan);
+      reporter = new Reporter(controller, () => sources, readKey(keyOptions), recordSpan);
     });
     hooks.stop.tap('tracer', () => {
       reporter?.close();
@@ -50,9 +50,9 @@ export const tracer = definePlugin({
     }
     function readSome(): void {
       isDue = false;
-      for (const [thread, ring] of rings.entries()) {
+      for (let thread = 0; thread < controller.threads; thread++) {
         for (let left = RECORDS_A_TURN; left > 0; left--) {
-          const record = ring.shift();
+          const record = reader.next(thread);
           if (!record) break;
           readSoon();
           reporter?.report(record, thread);
@@ -60,7 +60,7 @@ export const tracer = definePlugin({
       }
     }
     controller.onMessage(readSoon);
-    return memory;
+    return reader.memory;
   },
-  forward: (pipeline, _, memory) => spotMarks(pipeline, memory[pipeline.thread]),
+  forward: (pipeline, _, memory) => spotMarks(pipeline, memory),
 });

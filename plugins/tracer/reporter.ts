@@ -1,8 +1,16 @@
 // The controller's half: checks a mark, and tells its receiver what became of the packet.
 import { createSocket, type Socket } from 'node:dgram';
 import { hostname } from 'node:os';
-import { addressFromBytes, type Controller, Flag, Ipv4Field, Ipv6Field, prefixContains } from 'maglev-lb';
-import { keptBytes, type Names, Word } from '../inspect/index.ts';
+import {
+  type Address,
+  addressFromBytes,
+  type Controller,
+  Flag,
+  Ipv4Field,
+  Ipv6Field,
+  prefixContains,
+} from 'maglev-lb';
+import type { RecordedJourney } from '../inspect/index.ts';
 import type { TracerOptions } from './options.ts';
 import { isTunnel } from './spotter.ts';
 import { type Hop, type Mark, parseMark, type Refusal, writeReport } from './wire.ts';
@@ -35,15 +43,15 @@ export class Reporter {
 
   constructor(
     private readonly controller: Controller<TracerOptions>,
-    private readonly names: Names,
+    /** This balancer's tunnel addresses. */
+    private readonly sources: () => readonly Address[],
     private readonly key: string | undefined,
     private readonly onHop: (hop: Hop) => void,
   ) {}
 
-  report(record: Int32Array, thread: number): void {
-    const { controller, names } = this;
+  report({ journey, packet, note: flags }: RecordedJourney, thread: number): void {
+    const { controller } = this;
     const { receivers, rate, name = hostname() } = controller.optionsIn(controller.config);
-    const packet = keptBytes(record);
     const mark = parseMark(packet, this.key);
     if (typeof mark === 'string') {
       this.complain(mark);
@@ -56,12 +64,12 @@ export class Reporter {
         id: mark.id,
         piece: mark.piece,
         balancer: name,
-        addresses: names.build?.sources.map(({ text }) => text) ?? [],
+        addresses: this.sources().map(({ text }) => text),
         shard: controller.config.shard,
         thread,
         tunnelFrom: tunnelSourceOf(packet),
-        fromThread: (record[Word.tag] & Flag.handedOver) !== 0 || undefined,
-        ...names.journey(record, thread),
+        fromThread: (flags & Flag.handedOver) !== 0 || undefined,
+        ...journey,
       });
     }
   }

@@ -1,6 +1,6 @@
 // The packet thread's half: finds marked packets, and notes what the taps do with them.
-import { Flag, IpProtocol, NONE, type Pipeline, Stage } from 'maglev-lb';
-import { Follower, RecordRing, Word } from '../inspect/index.ts';
+import { Flag, IpProtocol, type Pipeline, Stage } from 'maglev-lb';
+import { recordJourneys } from '../inspect/index.ts';
 import { MarkedLength, MarkField, MarkMagic } from './wire.ts';
 
 /** A marked packet under an IPv6 header and a GRE header with every option. */
@@ -16,26 +16,20 @@ function hasPorts(protocol: number): boolean {
   return protocol === IpProtocol.tcp || protocol === IpProtocol.udp || protocol === IpProtocol.sctp;
 }
 
-export function spotMarks(pipeline: Pipeline, memory: Int32Array): void {
+export function spotMarks(pipeline: Pipeline, memory: readonly Int32Array[]): void {
   const { batch, clock } = pipeline;
   const { view, network, ipLength, family, protocol, flags } = batch;
-  const ring = new RecordRing(memory);
   const marked = pipeline.counter('marked', 'Packets with a trace mark');
   const skipped = pipeline.counter('skipped', 'Marked packets that were forwarded and not followed');
   const budget = { second: 0, left: MOST_A_SECOND };
 
-  const follower = new Follower(pipeline, {
-    capacity: 64,
+  const recorder = recordJourneys(pipeline, memory, {
     mostBytes: LONGEST_MARKED,
-    onEnd(words, at) {
+    onEnd(isRecorded) {
       // The controller needs to be woken, and only this allocates.
-      if (ring.push(words, at)) pipeline.send(0);
+      if (isRecorded) pipeline.send(0);
       else skipped.add(1);
     },
-  });
-  const turn = pipeline.observer((tap, first, end) => {
-    follower.observe(tap, first, end);
-    if (follower.isIdle) turn(false);
   });
 
   /** The mark ends the packet, and so it also ends a tunnel around it. An ICMP error may quote one too. */
@@ -51,18 +45,12 @@ export function spotMarks(pipeline: Pipeline, memory: Int32Array): void {
   function follow(i: number): void {
     // It gets a real flow's tracked backend, and neither makes nor refreshes an entry.
     batch.flag(i, Flag.stray | Flag.trial);
-    if (follower.follows(i)) return;
+    if (recorder.follows(i)) return;
     marked.add(1);
     if (budget.second !== clock.seconds) budget.left = MOST_A_SECOND;
     budget.second = clock.seconds;
-    const at = budget.left > 0 ? follower.follow(i, network[i], ipLength[i], LONGEST_MARKED) : NONE;
-    if (at === NONE) {
-      skipped.add(1);
-      return;
-    }
-    budget.left--;
-    follower.words[at + Word.tag] = flags[i];
-    turn(true);
+    if (budget.left > 0 && recorder.follow(i, flags[i])) budget.left--;
+    else skipped.add(1);
   }
 
   // Before tunnels are opened, so that a trace shows one that is refused.

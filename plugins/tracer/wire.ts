@@ -1,7 +1,7 @@
 // The mark in a traced packet, and the report that answers it. README.md describes both.
 import { createHmac, timingSafeEqual } from 'node:crypto';
 import { type Address, addressFromBytes, z } from 'maglev-lb';
-import { OUTCOMES } from '../inspect/index.ts';
+import { JOURNEY_OUTCOMES } from '../inspect/index.ts';
 
 export const VERSION = 1;
 const MARK_MAGIC = Buffer.from('MAGLEVTR');
@@ -62,7 +62,7 @@ const hopSchema = z.object({
   tunnelFrom: text.optional(),
   /** It came from another thread of this balancer. */
   fromThread: z.boolean().optional(),
-  outcome: z.enum(OUTCOMES),
+  outcome: z.enum(JOURNEY_OUTCOMES),
   vip: text.optional(),
   matchedBy: tap,
   backend: z.object({ name: text, address: text }).optional(),

@@ -11,18 +11,20 @@ import {
 import { find4, find6, MISSING } from './address-table.ts';
 import { buildMatchTables, share } from './build.ts';
 import { type MatchTables, serviceOf } from './layout.ts';
-import { FOREIGN, Matcher } from './matcher.ts';
+import { FOREIGN, Matcher, type VipMatcher } from './matcher.ts';
 import { checkTies } from './sites.ts';
 
 const tables = defineKey<MatchTables>('vip-match');
 
 /** The VIPs of a generation, for plugins that match packets of their own. Unset if `vip-match` is off. */
-export function matcherOf(generation: Generation): Matcher | undefined {
+export function vipMatcherOf(generation: Pick<Generation, 'get'>): VipMatcher | undefined {
   const found = generation.get(tables);
   return found && new Matcher(found);
 }
-export { serviceOf } from './layout.ts';
-export { FOREIGN, type Matcher, UNSERVED } from './matcher.ts';
+export function matcherOf(generation: Generation): Matcher | undefined {
+  return vipMatcherOf(generation) as Matcher | undefined;
+}
+export { FOREIGN, type Matcher, type VipMatcher } from './matcher.ts';
 
 function forward(pipeline: Pipeline): void {
   const { batch } = pipeline;
@@ -30,7 +32,7 @@ function forward(pipeline: Pipeline): void {
   const noVip = pipeline.dropReason('no-vip', "Not to a VIP's address, on a port with no kernel");
   let matcher: Matcher;
   pipeline.hooks.generation.tap('vip-match', (generation) => {
-    matcher = matcherOf(generation) as Matcher;
+    matcher = new Matcher(generation.get(tables) as MatchTables);
   });
 
   /** For all but a whole packet to a single address and port. */

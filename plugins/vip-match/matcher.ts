@@ -1,18 +1,36 @@
+import { NONE } from 'maglev-lb';
 import { find4, find6, MISSING } from './address-table.ts';
-import { groupTag, type MatchTables, prefixTag, Rule, suffixTag } from './layout.ts';
+import { groupTag, type MatchTables, prefixTag, Rule, serviceOf, suffixTag } from './layout.ts';
 
 /** No VIP has the address. */
 export const FOREIGN = -1;
 /** A VIP has the address, but none takes the protocol and port. */
-export const UNSERVED = -2;
+const UNSERVED = -2;
+const LAST_PROTOCOL = 255;
+const LAST_PORT = 65_535;
+
+/**
+ * Finds the VIPs of one generation, and allocates nothing. An address is one or four words of `words`, from
+ * `at`, as in a batch's `destination`.
+ */
+export interface VipMatcher {
+  /** Whether any VIP has the address, whatever its ports. */
+  hasAddress(family: number, words: Int32Array, at: number): boolean;
+  /** The id of the VIP that takes this address, IP protocol and port, or `NONE`. */
+  vipOf(family: number, words: Int32Array, at: number, protocol: number, port: number): number;
+  /**
+   * Whether a VIP whose id is not 0 in `marked` takes the address, on any port of the protocol. `NONE` stands
+   * for any protocol.
+   */
+  hasMarkedVip(family: number, words: Int32Array, at: number, protocol: number, marked: Int32Array): boolean;
+}
 
 /** The top `bits` bits of a word, for any number of bits. */
 function highMask(bits: number): number {
   return bits <= 0 ? 0 : bits >= 32 ? -1 : -1 << (32 - bits);
 }
 
-/** Finds VIPs by address, protocol and port. An address is one or four words of `words`, from `at`. */
-export class Matcher {
+export class Matcher implements VipMatcher {
   readonly table4: Int32Array;
   readonly table6: Int32Array;
   private readonly lengths4: Int32Array;
@@ -27,13 +45,29 @@ export class Matcher {
     this.lists = lists;
   }
 
+  hasAddress(family: number, words: Int32Array, at: number): boolean {
+    return this.matchAny(family, words, at, 0, 0, undefined) !== FOREIGN;
+  }
+
+  vipOf(family: number, words: Int32Array, at: number, protocol: number, port: number): number {
+    const service = serviceOf(protocol, port);
+    const found = this.matchAny(family, words, at, service, service, undefined);
+    return found < 0 ? NONE : found;
+  }
+
+  hasMarkedVip(family: number, words: Int32Array, at: number, protocol: number, marked: Int32Array): boolean {
+    const first = serviceOf(protocol === NONE ? 0 : protocol, 0);
+    const last = serviceOf(protocol === NONE ? LAST_PROTOCOL : protocol, LAST_PORT);
+    return this.matchAny(family, words, at, first, last, marked) >= 0;
+  }
+
   /** A VIP's id, `FOREIGN` or `UNSERVED`. It makes one or two searches for each prefix length in use. */
   match(family: number, words: Int32Array, at: number, service: number): number {
     return this.matchAny(family, words, at, service, service, undefined);
   }
 
   /** As `match`, for the first VIP of any service from `first` to `last` that is marked in `wanted`. */
-  matchAny(
+  private matchAny(
     family: number,
     words: Int32Array,
     at: number,
