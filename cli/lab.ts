@@ -86,7 +86,7 @@ async function stayUp(lab: Lab): Promise<number> {
 export async function runLab({ configPath, shard, balancers, command = [] }: RunLabOptions): Promise<void> {
   const hasCommand = command.length > 0;
   const { startLab } = await import('../lab/lab.ts');
-  const { dashboardEnvironment, describeDashboards } = await import('../lab/dashboard.ts');
+  const { dashboardEnvironment, describeDashboards } = await import('../plugins/admin/lab/dashboard.ts');
   // A command in a script has nobody to look at a dashboard.
   const isWatched = !hasCommand || isatty(2);
   let isUp = false;

@@ -21,13 +21,13 @@ import { loadConfig } from '../plugins/load.ts';
 import type { Spread } from './agent/survey.ts';
 import { Agent } from './agent.ts';
 import type { LabBalancer } from './balancer.ts';
-import { readRoutes } from './bird.ts';
+import { readRoutes } from '../plugins/bgp/lab/bird.ts';
 import { createNetwork, type Host, requireTools } from './namespace.ts';
 import type { BalancerOptions, ClusterOptions, LabOptions, SurveyOptions } from './options.ts';
 import { AddressPlan, checkBuildable, MAX_BALANCERS } from './plan.ts';
 import { compileSetnsAddon } from './setns.ts';
 import { type Loaded, Site } from './site.ts';
-import { switchesOf } from './switch.ts';
+import { switchesOf } from '../plugins/offload/lab/switch.ts';
 import { Topology } from './topology.ts';
 
 /** Room for any tunnel header around a 1500-byte packet. */

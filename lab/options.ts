@@ -1,6 +1,6 @@
 import type { SurveyRequest } from './agent/survey.ts';
 import type { LogEntry } from './balancer.ts';
-import type { BfdTimers } from './peering.ts';
+import type { BfdTimers } from '../plugins/bgp/lab/peering.ts';
 import type { Mtus } from './topology.ts';
 
 export interface BalancerOptions {

@@ -5,13 +5,13 @@ import { parseAddress } from '../platform/address.ts';
 import { Agent } from './agent.ts';
 import { LabBackend } from './backend.ts';
 import { LabBalancer } from './balancer.ts';
-import { awaitRoutes, bfdOf, startBird } from './bird.ts';
+import { awaitRoutes, bfdOf, startBird } from '../plugins/bgp/lab/bird.ts';
 import { type Changes, type Host, type Network, requireTools } from './namespace.ts';
 import type { ClusterOptions, LabOptions } from './options.ts';
-import { peeringEnvironment } from './peering.ts';
+import { peeringEnvironment } from '../plugins/bgp/lab/peering.ts';
 import { backendsOf, type Dual, hostPrefix, prefixesOf, unique } from './plan.ts';
 import { planService } from './service.ts';
-import { FIRST_SWITCH, LabSwitch, switchesOf } from './switch.ts';
+import { FIRST_SWITCH, LabSwitch, switchesOf } from '../plugins/offload/lab/switch.ts';
 import { merge, type Topology, vipRoute } from './topology.ts';
 
 export interface LabCluster {

@@ -2,7 +2,7 @@
 
 import type { Config, Vip } from '../core/config/model.ts';
 import { oneLine } from '../platform/wording.ts';
-import { describeDashboards } from './dashboard.ts';
+import { describeDashboards } from '../plugins/admin/lab/dashboard.ts';
 import { quote } from './host.ts';
 import type { Lab } from './lab.ts';
 import { sampleAddress } from './plan.ts';

@@ -1,7 +1,7 @@
 import { complain } from '../platform/output.ts';
 import type { Config } from '../core/config/model.ts';
-import { withLabAdmin } from '../lab/dashboard.ts';
-import { withLabPeering } from '../lab/peering.ts';
+import { withLabAdmin } from './admin/lab/dashboard.ts';
+import { withLabPeering } from './bgp/lab/peering.ts';
 import { messageOf } from '../platform/errors.ts';
 import { type Log, logTo } from '../platform/log.ts';
 import { oneLine } from '../platform/wording.ts';

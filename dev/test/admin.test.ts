@@ -3,7 +3,7 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { exposeAdmin } from '../../lab/dashboard.ts';
+import { exposeAdmin } from '../../plugins/admin/lab/dashboard.ts';
 import { startLab } from '../../lab/lab.ts';
 import { packageRoot } from '../../platform/package-root.ts';
 import { statusSchema } from '../../plugins/admin/status-schema.ts';

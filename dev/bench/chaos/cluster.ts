@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
 import { setTimeout } from 'node:timers/promises';
 import type { LabBalancer } from '../../../lab/balancer.ts';
-import { readRoutes } from '../../../lab/bird.ts';
+import { readRoutes } from '../../../plugins/bgp/lab/bird.ts';
 import { type Lab, startLab } from '../../../lab/lab.ts';
 import { exitStatus, requireTools } from '../../../lab/namespace.ts';
 import { parseAddress } from '../../../platform/address.ts';

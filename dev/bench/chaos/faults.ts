@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import type { LabBalancer } from '../../../lab/balancer.ts';
-import { startBird, stopBird } from '../../../lab/bird.ts';
+import { startBird, stopBird } from '../../../plugins/bgp/lab/bird.ts';
 import type { Status } from '../../../plugins/admin/status-schema.ts';
 import { BACKENDS, CHATTER, DISK_BYTES, fleetConfig, untilNo } from './cluster.ts';
 import type { Weights } from './oracle.ts';

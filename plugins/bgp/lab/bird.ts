@@ -1,12 +1,12 @@
 // BIRD on the lab's router: it learns the VIPs from the balancers, and gives the kernel ECMP routes.
 import { writeFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
-import { type Address, type Prefix, parsePrefix, prefixContains } from '../platform/address.ts';
-import type { LabBalancer } from './balancer.ts';
-import type { Host, Network } from './namespace.ts';
+import { type Address, type Prefix, parsePrefix, prefixContains } from '../../../platform/address.ts';
+import type { LabBalancer } from '../../../lab/balancer.ts';
+import type { Host, Network } from '../../../lab/namespace.ts';
 import { BALANCER_ASN, type BfdTimers, ROUTER_ASN } from './peering.ts';
-import { FAMILIES, sampleAddress } from './plan.ts';
-import type { LabCluster } from './site.ts';
+import { FAMILIES, sampleAddress } from '../../../lab/plan.ts';
+import type { LabCluster } from '../../../lab/site.ts';
 
 const DEFAULT_BFD: BfdTimers = { interval: 200, multiplier: 3 };
 /** Milliseconds to wait for a balancer's routes. A VIP whose checks fail in the lab never gets one. */

@@ -1,9 +1,9 @@
 // How a balancer in a lab cluster comes to speak BGP with the lab's router, whatever its config says.
-import type { Config } from '../core/config/model.ts';
-import { bgp } from '../plugins/bgp/index.ts';
-import type { Options } from '../plugins/bgp/options.ts';
-import type { Resolved } from '../runtime/config/resolve.ts';
-import type { Dual } from './plan.ts';
+import type { Config } from '../../../core/config/model.ts';
+import { bgp } from '../index.ts';
+import type { Options } from '../options.ts';
+import type { Resolved } from '../../../runtime/config/resolve.ts';
+import type { Dual } from '../../../lab/plan.ts';
 
 export const ROUTER_ASN = 65000;
 export const BALANCER_ASN = 65001;

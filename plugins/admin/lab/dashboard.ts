@@ -1,10 +1,10 @@
 // Gives each balancer of `maglev lab` a dashboard that this machine's browser can reach, whatever its config.
 import { randomBytes } from 'node:crypto';
-import { admin } from '../plugins/admin/index.ts';
-import { type AdminOptions, optionsSchema, TOKEN_VARIABLE } from '../plugins/admin/options.ts';
-import type { Resolved } from '../runtime/config/resolve.ts';
-import type { LabBalancer } from './balancer.ts';
-import type { Lab } from './lab.ts';
+import { admin } from '../index.ts';
+import { type AdminOptions, optionsSchema, TOKEN_VARIABLE } from '../options.ts';
+import type { Resolved } from '../../../runtime/config/resolve.ts';
+import type { LabBalancer } from '../../../lab/balancer.ts';
+import type { Lab } from '../../../lab/lab.ts';
 
 const VARIABLE = 'MAGLEV_LAB_ADMIN';
 const WILDCARDS = new Map([

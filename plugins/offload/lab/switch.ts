@@ -6,17 +6,17 @@ import type { ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import type { Readable } from 'node:stream';
-import type { Config } from '../core/config/model.ts';
-import type { Address } from '../platform/address.ts';
-import { UserError } from '../platform/errors.ts';
-import { offload } from '../plugins/offload/index.ts';
-import { type Options, type SwitchOptions, sourcesOf } from '../plugins/offload/options.ts';
-import { bfdOf } from './bird.ts';
-import { exitStatus, type Host, quote } from './host.ts';
-import { type Changes, type Network, requireTools } from './namespace.ts';
-import { BALANCER_ASN, ROUTER_ASN } from './peering.ts';
-import { type Dual, FAMILIES, hostPrefix, unique } from './plan.ts';
-import type { LabCluster } from './site.ts';
+import type { Config } from '../../../core/config/model.ts';
+import type { Address } from '../../../platform/address.ts';
+import { UserError } from '../../../platform/errors.ts';
+import { offload } from '../index.ts';
+import { type Options, type SwitchOptions, sourcesOf } from '../options.ts';
+import { bfdOf } from '../../bgp/lab/bird.ts';
+import { exitStatus, type Host, quote } from '../../../lab/host.ts';
+import { type Changes, type Network, requireTools } from '../../../lab/namespace.ts';
+import { BALANCER_ASN, ROUTER_ASN } from '../../bgp/lab/peering.ts';
+import { type Dual, FAMILIES, hostPrefix, unique } from '../../../lab/plan.ts';
+import type { LabCluster } from '../../../lab/site.ts';
 
 const MAX_SWITCHES = 16;
 /** Among the hosts of a cluster's network, counted as balancers are. */
