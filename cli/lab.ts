@@ -1,5 +1,5 @@
 import { isatty } from 'node:tty';
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
 import { schemas } from '../core/config/values.ts';
 import type { LogEntry } from '../lab/balancer.ts';
 import type { Lab } from '../lab/lab.ts';
@@ -7,8 +7,8 @@ import { exitStatus } from '../lab/namespace.ts';
 import { MAX_BALANCERS } from '../lab/plan.ts';
 import { tour } from '../lab/tour.ts';
 import { messageOf, UserError } from '../platform/errors.ts';
-import { configArgument, parserOf, shardOption } from './options.ts';
 import { complain, print } from '../platform/output.ts';
+import { configArgument, parserOf, shardOption } from './options.ts';
 
 export interface RunLabOptions {
   readonly configPath?: string;
@@ -16,6 +16,12 @@ export interface RunLabOptions {
   readonly balancers?: number;
   /** Runs on the client. Without one, the lab stays up until a signal ends it. */
   readonly command?: readonly string[];
+}
+
+interface Flags {
+  readonly shard?: string;
+  readonly balancers: number;
+  readonly serve?: string;
 }
 
 /** Milliseconds that a command has to end after SIGTERM. */
@@ -86,8 +92,7 @@ async function stayUp(lab: Lab): Promise<number> {
 export async function runLab({ configPath, shard, balancers, command = [] }: RunLabOptions): Promise<void> {
   const hasCommand = command.length > 0;
   const { startLab } = await import('../lab/lab.ts');
-  const { dashboardEnvironment, describeDashboards } = await import('../plugins/admin/lab/dashboard.ts');
-  // A command in a script has nobody to look at a dashboard.
+  // A command in a script has nobody to read what the plugins say.
   const isWatched = !hasCommand || isatty(2);
   let isUp = false;
   const lab = await startLab({
@@ -96,7 +101,7 @@ export async function runLab({ configPath, shard, balancers, command = [] }: Run
     balancers,
     addedBackends: true,
     bgp: (balancers ?? 1) > 1,
-    env: isWatched ? dashboardEnvironment() : undefined,
+    watched: isWatched,
     onLog(name, line, entry) {
       // A balancer that fails to start has its plain lines in the error.
       if (entry.level === undefined ? !isUp : hasCommand && isRoutine(entry)) return;
@@ -105,7 +110,7 @@ export async function runLab({ configPath, shard, balancers, command = [] }: Run
   });
   isUp = true;
   try {
-    if (hasCommand && isWatched) complain(await describeDashboards(lab));
+    if (hasCommand && isWatched) for (const text of await lab.describe()) complain(text);
     process.exitCode = await (hasCommand ? runCommand(lab, command) : stayUp(lab));
   } finally {
     await lab.close();
@@ -127,17 +132,23 @@ export const labCommand: Command = new Command('lab')
     parserOf(schemas.integer(1, MAX_BALANCERS)),
     1,
   )
+  // How the lab starts a balancer whose plugins it has settings for.
+  .addOption(new Option('--serve <json>').hideHelp())
   .addHelpText(
     'after',
     '\nExamples:\n  maglev lab\n  maglev lab -- curl -i http://203.0.113.10/\n  maglev lab my.config.ts --balancers 3 -- bash',
   )
-  .action(async (_config, _command, options: { shard?: string; balancers: number }, self: Command) => {
+  .action(async (_config, _command, { serve, ...options }: Flags, self: Command) => {
     // commander drops the "--", which is all that tells a command from a config.
     const dashes = process.argv.indexOf('--');
     const command = dashes < 0 ? [] : process.argv.slice(dashes + 1);
     const [configPath, ...extra] = self.args.slice(0, self.args.length - command.length);
     if (extra.length > 0) {
       throw new UserError('maglev lab takes one config. Put -- before a command: maglev lab -- curl …');
+    }
+    if (serve !== undefined) {
+      const { serveInLab } = await import('./lab-serve.ts');
+      return serveInLab(configPath, { shard: options.shard, ...JSON.parse(serve) });
     }
     await runLab({ ...options, configPath, command });
   });

@@ -7,6 +7,7 @@ import { UserError } from '../platform/errors.ts';
 import { system } from '../platform/linux/system.ts';
 import { commandPath } from '../platform/package-root.ts';
 import { commandPid, exitStatus, type Host } from './host.ts';
+import type { Settings } from './parts.ts';
 import type { Dual } from './plan.ts';
 
 /** A line of a balancer's log. A line that is not JSON has only `msg`. */
@@ -21,6 +22,10 @@ export interface BalancerSetup {
   readonly shard: string | undefined;
   readonly config: Config;
   readonly env: NodeJS.ProcessEnv | undefined;
+  /** For `--plugin`. */
+  readonly plugins: readonly string[];
+  /** What the plugins' lab parts want of this balancer. */
+  askParts(): Promise<{ settings: Settings; env: NodeJS.ProcessEnv }>;
   /** Called when `forwarding` has changed. */
   onChange(): Promise<void>;
   /** Resolves when the router sends packets to a balancer that has begun to forward. */
@@ -67,21 +72,14 @@ export class LabBalancer {
 
   /** Runs the balancer, and waits until it forwards and has its routes. */
   async start(): Promise<void> {
+    const { settings, env } = await this.setup.askParts();
     if (this.child) throw new Error(`${this.host.name} is already running`);
-    const { configPath, shard, env } = this.setup;
-    const options = [
-      '--interface',
-      'eth0',
-      '--cpus',
-      this.cpus().join(','),
-      ...(shard ? ['--shard', shard] : []),
-    ];
-    const command = [process.execPath, commandPath, 'run', configPath, ...options];
+    const command = [process.execPath, commandPath, ...this.commandLine(settings)];
     // The line that says that it forwards is at level info.
     const MAGLEV_LOG = /debug/i.test(process.env.MAGLEV_LOG ?? '') ? 'debug' : 'info';
     const child = this.host.spawn(command, {
       stdio: ['ignore', 'pipe', 'pipe'],
-      env: { MAGLEV_LOG, ...env },
+      env: { MAGLEV_LOG, ...env, ...this.setup.env },
     });
     this.child = child;
     this.logs = [];
@@ -136,6 +134,19 @@ export class LabBalancer {
     const plain = this.logs.filter((entry) => entry.level === undefined);
     const said = (plain.length > 0 ? plain : this.logs).slice(-20).map((entry) => entry.msg);
     return `Balancer ${this.host.name} ended with status ${await this.exited}. ${said.join('\n')}`.trim();
+  }
+
+  private commandLine(settings: Settings): string[] {
+    const { configPath, shard, plugins } = this.setup;
+    const cpus = this.cpus();
+    const shared = [
+      configPath,
+      ...(shard ? ['--shard', shard] : []),
+      ...plugins.flatMap((one) => ['--plugin', one]),
+    ];
+    if (Object.keys(settings).length === 0)
+      return ['run', ...shared, '--interface', 'eth0', '--cpus', `${cpus}`];
+    return ['lab', ...shared, '--serve', JSON.stringify({ interface: 'eth0', cpus, settings })];
   }
 
   /** As many CPUs as the config names, from those that this machine has. Balancers take turns. */

@@ -4,6 +4,9 @@ import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { resolve } from 'node:path';
+import type { Readable } from 'node:stream';
+import type { LabHost } from '../core/parts/lab.ts';
+import { shellQuote as quote } from '../platform/shell.ts';
 
 export interface HostSpawnOptions extends Pick<SpawnOptions, 'stdio'> {
   readonly cwd?: string;
@@ -26,10 +29,7 @@ export interface RunResult {
   readonly stderr: string;
 }
 
-/** Makes one word for `sh`. */
-export function quote(word: string): string {
-  return /^[\w@%+=:,./-]+$/.test(word) ? word : `'${word.replaceAll("'", `'\\''`)}'`;
-}
+export { quote };
 
 /** This process's environment, without proxies, which no host can reach, and with `ip` on the path. */
 export function hostEnvironment(): NodeJS.ProcessEnv {
@@ -97,7 +97,7 @@ function aimSignalsAtCommand(child: ChildProcess): void {
   };
 }
 
-export class Host {
+export class Host implements LabHost {
   constructor(
     readonly name: string,
     /** The `nsenter` command that joins this host, from any process of the same user. */
@@ -162,6 +162,26 @@ export class Host {
     const { status, stdout, stderr } = await this.run(command, options);
     if (status === 0) return stdout;
     throw new Error(`${this.name}: ${command.map(quote).join(' ')} ended with ${status}: ${stderr.trim()}`);
+  }
+
+  /** Starts a server, and resolves when it prints "ready". Its `kill` is like a power cut. */
+  async launch(
+    command: readonly string[],
+    { env }: Pick<RunOptions, 'env'> = {},
+  ): Promise<{ kill(): Promise<void> }> {
+    const child = this.spawn(command, { env, stdio: ['ignore', 'pipe', 'pipe'] });
+    const kill = async (): Promise<void> => {
+      child.kill('SIGKILL');
+      await exitStatus(child);
+    };
+    let complaint = '';
+    child.stderr?.on('data', (text) => {
+      complaint = `${complaint}${text}`.slice(-2000);
+    });
+    const [said] = await Promise.race([once(child.stdout as Readable, 'data'), once(child, 'close')]);
+    if (String(said).split('\n')[0].trim() === 'ready') return { kill };
+    await kill();
+    throw new Error(complaint.trim() || `${this.name}: ${command[0]} did not print "ready" first`);
   }
 
   /** Runs `ip` commands in one batch: `host.ip('route add default via 10.0.0.1', …)`. */

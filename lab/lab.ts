@@ -10,24 +10,22 @@
 //
 // options.ts has the options, and topology.ts names the interfaces. For any other host or link, use
 // `lab.network`. The package must have been built, since the hosts run dist/.
-import { once } from 'node:events';
-import { type AddressInfo, createServer } from 'node:net';
-import { withAddedBackends } from '../runtime/offline/planned.ts';
+
 import { parseAddress } from '../platform/address.ts';
 import { compileDpdkAddon } from '../platform/dpdk/addon.ts';
 import { UserError } from '../platform/errors.ts';
 import { compileSystemAddon } from '../platform/linux/system.ts';
 import { loadConfig } from '../plugins/load.ts';
+import { withAddedBackends } from '../runtime/offline/planned.ts';
 import type { Spread } from './agent/survey.ts';
 import { Agent } from './agent.ts';
 import type { LabBalancer } from './balancer.ts';
-import { readRoutes } from '../plugins/bgp/lab/bird.ts';
-import { createNetwork, type Host, requireTools } from './namespace.ts';
+import { createNetwork, type Host } from './namespace.ts';
 import type { BalancerOptions, ClusterOptions, LabOptions, SurveyOptions } from './options.ts';
 import { AddressPlan, checkBuildable, MAX_BALANCERS } from './plan.ts';
+import { readRoutes } from './routes.ts';
 import { compileSetnsAddon } from './setns.ts';
 import { type Loaded, Site } from './site.ts';
-import { switchesOf } from '../plugins/offload/lab/switch.ts';
 import { Topology } from './topology.ts';
 
 /** Room for any tunnel header around a 1500-byte packet. */
@@ -48,13 +46,9 @@ export class Lab extends Site {
     return this.balancers.filter((one) => isRouted(parseAddress(address), one)).map(({ host }) => host.name);
   }
 
-  /** Lets this machine, and its browser, reach a host's TCP port. Gives the port to use on 127.0.0.1. */
-  async expose(host: Host, port: number, address = '127.0.0.1'): Promise<number> {
-    const server = createServer().listen(0, '127.0.0.1');
-    await once(server, 'listening');
-    const outer = (server.address() as AddressInfo).port;
-    await new Agent(host).ask({ kind: 'relay', address, port }, server).finally(() => server.close());
-    return outer;
+  /** What the plugins have to tell a person about this lab, a paragraph each. */
+  async describe(): Promise<string[]> {
+    return (await this.parts.each((hooks) => hooks.describe?.())).flatMap(([, text]) => text || []);
   }
 
   /** Sets both ends of the link between a host and the router. */
@@ -117,17 +111,11 @@ function loadCluster(cluster: ClusterOptions, lab: LabOptions): Promise<Loaded[]
 
 /** Builds a lab, and resolves when its backends serve and its balancers forward. */
 export async function startLab(options: LabOptions): Promise<Lab> {
-  const asked = options.clusters ?? [options];
-  const loaded = await Promise.all(asked.map((cluster) => loadCluster(cluster, options)));
-  // Switches announce their routes by BGP.
-  const clusters = asked.map((cluster, i) => ({
-    ...cluster,
-    bgp: cluster.bgp || switchesOf(loaded[i][0].config).length > 0,
-  }));
+  const clusters = options.clusters ?? [options];
+  const loaded = await Promise.all(clusters.map((cluster) => loadCluster(cluster, options)));
   const configs = loaded.flat().map(({ config }) => config);
   checkCount(configs.length);
   checkBuildable(configs);
-  if (clusters.some(({ bgp }) => bgp)) requireTools({ bird: 'bird2' });
   const plan = new AddressPlan(configs);
   const wide = Math.max(WIDE_MTU, ...configs.map((config) => config.mtu ?? 0));
   const network = await createNetwork();

@@ -1,6 +1,6 @@
+import type { LabCluster } from '../core/parts/lab.ts';
 import type { SurveyRequest } from './agent/survey.ts';
 import type { LogEntry } from './balancer.ts';
-import type { BfdTimers } from '../plugins/bgp/lab/peering.ts';
 import type { Mtus } from './topology.ts';
 
 export interface BalancerOptions {
@@ -23,10 +23,10 @@ export interface ClusterOptions {
    */
   readonly routes?: readonly string[];
   /**
-   * Routes by BGP and BFD, with BIRD on the router, in place of static routes. Timers replace BFD's
-   * default of 3 times 200 ms.
+   * Has a plugin's lab part announce the VIPs to the router, in place of static routes. Timers replace its default
+   * for finding a silent balancer.
    */
-  readonly bgp?: boolean | BfdTimers;
+  readonly bgp?: LabCluster['wantsAnnouncements'];
   /** Added to the environment of every `maglev run`. */
   readonly env?: NodeJS.ProcessEnv;
   /** Puts every backend on the balancers' own network, not only those of VIPs with `encap: 'l2'`. */
@@ -41,6 +41,10 @@ export interface LabOptions extends ClusterOptions {
   readonly start?: boolean;
   /** Builds hosts for the backends that plugins add, too. To learn of them, it runs the plugins in this process. */
   readonly addedBackends?: boolean;
+  /** Modules whose plugins the configs may `use`, as for `maglev run --plugin`. */
+  readonly plugins?: readonly string[];
+  /** Tells the plugins that a person will read what `describe` gives. */
+  readonly watched?: boolean;
   /** Gets every line that a balancer writes. */
   readonly onLog?: (balancer: string, line: string, entry: LogEntry) => void;
 }

@@ -24,6 +24,8 @@ const CLIENT_SUBNET = 0;
 const BACKEND_SUBNET = 255;
 const ROUTER = 1;
 const FIRST_BALANCER = 11;
+const FIRST_PLUGIN_HOST = 101;
+export const MAX_PLUGIN_HOSTS = 128;
 const BACKEND_GATEWAY_MAC = '02:00:00:02:00:01';
 
 /** Addresses, protocol and ports. The default for ports takes a hash that a sender's socket can change. */
@@ -90,6 +92,10 @@ export class Topology {
     return this.plan.address(cluster, FIRST_BALANCER + position);
   }
 
+  pluginHostAddress(cluster: number, index: number): Dual {
+    return this.plan.address(cluster, FIRST_PLUGIN_HOST + index);
+  }
+
   clientAndRouter(): Changes {
     const { client, router, plan } = this;
     const { client: mtu, toClient } = this.mtus;
@@ -133,6 +139,35 @@ export class Topology {
         ],
       ],
       ip: [[host, ...defaultRoutes(this.gateway(cluster))]],
+    };
+  }
+
+  /** A host that a plugin has asked for, with addresses that the router reaches on the cluster's network. */
+  pluginHost(
+    host: Host,
+    cluster: number,
+    index: number,
+    named: readonly Address[],
+    isBare: boolean,
+  ): Changes {
+    const [lan, mtu] = [`lan${cluster}`, this.mtus.balancers];
+    const own = Object.values(this.pluginHostAddress(cluster, index));
+    const addresses = [
+      ...this.plan.interfaceAddresses(cluster, FIRST_PLUGIN_HOST + index),
+      ...named.filter(({ text }) => !own.includes(text)).map((address) => hostPrefix(address).text),
+    ];
+    return {
+      hosts: [host],
+      links: [
+        [
+          { host: this.router, name: host.name, mtu, bridge: lan },
+          { host, name: 'eth0', mtu, addresses: isBare ? [] : addresses },
+        ],
+      ],
+      ip: [
+        [host, ...(isBare ? [] : defaultRoutes(this.gateway(cluster)))],
+        [this.router, ...named.map(({ text }) => `route add ${text} dev ${lan}`)],
+      ],
     };
   }
 

@@ -2,7 +2,6 @@
 
 import type { Config, Vip } from '../core/config/model.ts';
 import { oneLine } from '../platform/wording.ts';
-import { describeDashboards } from '../plugins/admin/lab/dashboard.ts';
 import { quote } from './host.ts';
 import type { Lab } from './lab.ts';
 import { sampleAddress } from './plan.ts';
@@ -77,5 +76,5 @@ export async function tour(lab: Lab): Promise<string> {
     `  ${shellCommand(lab)}`,
     ...(web ? ['and try:', `  curl -i ${quote(web.url)}`] : []),
   ];
-  return `${[hosts.join('\n'), ...spreads, await describeDashboards(lab), next.join('\n'), 'Press Ctrl-C to stop.'].join('\n\n')}\n`;
+  return `${[hosts.join('\n'), ...spreads, ...(await lab.describe()), next.join('\n'), 'Press Ctrl-C to stop.'].join('\n\n')}\n`;
 }

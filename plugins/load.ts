@@ -1,9 +1,7 @@
-import { complain } from '../platform/output.ts';
 import type { Config } from '../core/config/model.ts';
-import { withLabAdmin } from './admin/lab/dashboard.ts';
-import { withLabPeering } from './bgp/lab/peering.ts';
 import { messageOf } from '../platform/errors.ts';
 import { type Log, logTo } from '../platform/log.ts';
+import { complain } from '../platform/output.ts';
 import { oneLine } from '../platform/wording.ts';
 import { evaluateConfig } from '../runtime/config/evaluate.ts';
 import { definitionsIn, findOwnPlugins, findPluginDefinitions } from '../runtime/config/layers.ts';
@@ -43,10 +41,6 @@ export function readSource(path: string | undefined): Promise<ConfigSource> {
   return readConfigSource(path, modules).then(withSnapshots);
 }
 
-function withLab(resolved: Resolved): Resolved {
-  return withLabAdmin(withLabPeering(resolved));
-}
-
 /** The plugins that do not ship with the package. */
 export function ownPluginsOf({ plugins }: Config): Config['plugins'] {
   const builtIn = definitionsIn(catalogue);
@@ -74,7 +68,7 @@ function withThreadPlugins(
 }
 
 export function resolveSource(source: Source, shard: string | undefined): Resolved {
-  return withLab(withThreadPlugins(source, resolveConfig(source, { catalogue, shard })));
+  return withThreadPlugins(source, resolveConfig(source, { catalogue, shard }));
 }
 
 /** `readSource` and `resolveSource` for a running balancer, whose main thread they never hold for long. */
@@ -82,7 +76,7 @@ export const whileServing = {
   read: (path: string): Promise<ConfigSource> =>
     readConfigSource(path, modules, parseAside).then(withSnapshots),
   resolve: (source: Source, shard: string | undefined): Promise<Resolved> =>
-    resolveInSlices(source, { catalogue, shard }).then(withLab),
+    resolveInSlices(source, { catalogue, shard }),
 };
 
 /** The port, once `--interface` has had its say. */
@@ -101,7 +95,7 @@ export function prepareOffline(resolve: () => Resolved): Control {
 /** `prepareOffline` for the given shard, and then for each of the others as it is asked for. */
 export function* prepareShards(source: Source, shard?: string): Generator<Control> {
   const shards = resolveShards(source, { catalogue, shard });
-  const complete = (resolved: Resolved): Resolved => withLab(withThreadPlugins(source, resolved));
+  const complete = (resolved: Resolved): Resolved => withThreadPlugins(source, resolved);
   yield prepareOffline(() => complete(shards.next().value as Resolved));
   for (const other of shards) yield prepareOffline(() => complete(other));
 }

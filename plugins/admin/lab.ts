@@ -1,3 +1,3 @@
 import type { LabPart } from 'maglev-lb';
 
-export const lab: LabPart | undefined = undefined;
+export const lab: LabPart = () => import('./lab/dashboard.ts');

@@ -1,26 +1,35 @@
 // BIRD on the lab's router: it learns the VIPs from the balancers, and gives the kernel ECMP routes.
 import { writeFileSync } from 'node:fs';
-import { setTimeout } from 'node:timers/promises';
-import { type Address, type Prefix, parsePrefix, prefixContains } from '../../../platform/address.ts';
-import type { LabBalancer } from '../../../lab/balancer.ts';
-import type { Host, Network } from '../../../lab/namespace.ts';
-import { BALANCER_ASN, type BfdTimers, ROUTER_ASN } from './peering.ts';
-import { FAMILIES, sampleAddress } from '../../../lab/plan.ts';
-import type { LabCluster } from '../../../lab/site.ts';
+import type { LabCluster, LabContext, LabHost } from 'maglev-lb';
+import type { LabPeering } from './router.ts';
 
+type BfdTimers = LabPeering['bfd'];
+type Files = Pick<LabContext, 'scratch' | 'outside'>;
+
+export const ROUTER_ASN = 65000;
+export const BALANCER_ASN = 65001;
 const DEFAULT_BFD: BfdTimers = { interval: 200, multiplier: 3 };
-/** Milliseconds to wait for a balancer's routes. A VIP whose checks fail in the lab never gets one. */
-const PATIENCE = 15_000;
 
-/** Undefined for a cluster that has static routes. */
-export function bfdOf({ options: { bgp } }: LabCluster): BfdTimers | undefined {
-  return bgp === true ? DEFAULT_BFD : bgp || undefined;
+const peered = new WeakMap<LabCluster, BfdTimers>();
+
+/** Has BIRD take a cluster's routes, in place of the lab's static ones. */
+export function peerWith(lab: Pick<LabContext, 'requireTools'>, cluster: LabCluster): BfdTimers {
+  lab.requireTools({ bird: 'bird2' });
+  const bfd = typeof cluster.wantsAnnouncements === 'object' ? cluster.wantsAnnouncements : DEFAULT_BFD;
+  cluster.hasStaticRoutes = false;
+  peered.set(cluster, bfd);
+  return bfd;
+}
+
+/** Undefined for a cluster that does not use BGP. */
+export function bfdOf(cluster: LabCluster): BfdTimers | undefined {
+  return peered.get(cluster);
 }
 
 function configOf(clusters: readonly (LabCluster & { readonly bfd: BfdTimers })[]): string {
   const links = clusters.map(
-    ({ number, bfd }) =>
-      `interface "lan${number}" { interval ${bfd.interval} ms; multiplier ${bfd.multiplier}; };`,
+    ({ bridge, bfd }) =>
+      `interface "${bridge}" { interval ${bfd.interval} ms; multiplier ${bfd.multiplier}; };`,
   );
   // Where clusters share a VIP, the earliest that announces it gets its traffic.
   const sessions = clusters.map(
@@ -38,14 +47,14 @@ function configOf(clusters: readonly (LabCluster & { readonly bfd: BfdTimers })[
   return [
     `router id ${clusters[0].gateway[4]};`,
     'protocol device {}',
-    ...FAMILIES.map((family) => `protocol kernel { ipv${family} { export all; }; merge paths on; }`),
+    ...[4, 6].map((family) => `protocol kernel { ipv${family} { export all; }; merge paths on; }`),
     `protocol bfd { ${links.join(' ')} }`,
     ...sessions,
   ].join('\n');
 }
 
 /** Starts BIRD in the background, if any cluster needs it. It ends with the network. */
-export async function startBird(network: Network, router: Host, all: readonly LabCluster[]): Promise<void> {
+export async function startBird(network: Files, router: LabHost, all: readonly LabCluster[]): Promise<void> {
   const clusters = all.flatMap((cluster) => {
     const bfd = bfdOf(cluster);
     return bfd ? [{ ...cluster, bfd }] : [];
@@ -57,44 +66,7 @@ export async function startBird(network: Network, router: Host, all: readonly La
 }
 
 /** Resolves when BIRD has ended. After `KILL`, its routes stay in the kernel until it starts again. */
-export async function stopBird(network: Network, router: Host, signal: 'TERM' | 'KILL'): Promise<void> {
+export async function stopBird(network: Files, router: LabHost, signal: 'TERM' | 'KILL'): Promise<void> {
   const end = `kill -${signal} $pid; while kill -0 $pid; do sleep 0.02; done`;
   await router.exec(['sh', '-ec', `read pid < ${network.scratch}/bird.pid; ${end}`]);
-}
-
-interface KernelRoute {
-  readonly dst: string;
-  readonly gateway?: string;
-  readonly nexthops?: readonly { readonly gateway: string }[];
-}
-
-/** The routes that the router has now, as a test of whether one for an address goes through a balancer. */
-export async function readRoutes(router: Host): Promise<(to: Address, via: LabBalancer) => boolean> {
-  const listed: KernelRoute[] = JSON.parse(
-    await router.exec(['ip', '-json', 'route', 'show', 'table', 'all']),
-  );
-  const byGateway = new Map<string | undefined, Prefix[]>();
-  for (const route of listed.filter(({ dst }) => dst !== 'default')) {
-    for (const { gateway } of route.nexthops ?? [route]) {
-      if (!gateway) continue;
-      const prefixes = byGateway.get(gateway) ?? [];
-      prefixes.push(parsePrefix(route.dst));
-      byGateway.set(gateway, prefixes);
-    }
-  }
-  return (to, via) =>
-    (byGateway.get(via.address[to.family]) ?? []).some((prefix) => prefixContains(prefix, to));
-}
-
-/** Waits until the router sends the balancer's first VIPs through it, or it is clear that it will not. */
-export async function awaitRoutes(router: Host, balancer: LabBalancer): Promise<void> {
-  const addresses = balancer.config.vips.slice(0, 100).map(sampleAddress);
-  for (
-    const end = performance.now() + PATIENCE;
-    balancer.forwarding && performance.now() < end;
-    await setTimeout(100)
-  ) {
-    const isRouted = await readRoutes(router);
-    if (addresses.every((address) => isRouted(address, balancer))) return;
-  }
 }

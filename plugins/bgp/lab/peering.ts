@@ -1,49 +1,44 @@
 // How a balancer in a lab cluster comes to speak BGP with the lab's router, whatever its config says.
-import type { Config } from '../../../core/config/model.ts';
-import { bgp } from '../index.ts';
-import type { Options } from '../options.ts';
-import type { Resolved } from '../../../runtime/config/resolve.ts';
-import type { Dual } from '../../../lab/plan.ts';
+import type { Config, LabContext, LabHooks } from 'maglev-lb';
+import { type Options, optionsSchema } from '../options.ts';
+import { BALANCER_ASN, bfdOf, peerWith, ROUTER_ASN, startBird } from './bird.ts';
+import { labRouter } from './router.ts';
 
-export const ROUTER_ASN = 65000;
-export const BALANCER_ASN = 65001;
-const VARIABLE = 'MAGLEV_LAB_BGP';
-
-export interface BfdTimers {
-  /** Milliseconds. */
-  readonly interval: number;
-  readonly multiplier: number;
-}
-
-/** The environment that makes `maglev run` peer with the router. */
-export function peeringEnvironment(own: Dual, router: Dual, bfd: BfdTimers): NodeJS.ProcessEnv {
-  const options = {
+export function setUp(lab: LabContext<Options>): LabHooks {
+  lab.provide(labRouter, (cluster) => ({
+    routerAsn: ROUTER_ASN,
     asn: BALANCER_ASN,
-    routerId: own[4],
-    localAddress: own[4],
-    nextHop: [own[4], own[6]],
-    bfd: { interval: `${bfd.interval}ms`, multiplier: bfd.multiplier },
-    peers: [{ address: router[4], asn: ROUTER_ASN }],
+    bfd: peerWith(lab, cluster),
+  }));
+  return {
+    plan() {
+      for (const cluster of lab.clusters) if (cluster.wantsAnnouncements) peerWith(lab, cluster);
+    },
+    start: () => startBird(lab, lab.router, lab.clusters),
+    balancer({ address }, cluster) {
+      const bfd = bfdOf(cluster);
+      if (!bfd) return undefined;
+      const settings = {
+        asn: BALANCER_ASN,
+        routerId: address[4],
+        localAddress: address[4],
+        nextHop: [address[4], address[6]],
+        bfd: { interval: `${bfd.interval}ms`, multiplier: bfd.multiplier },
+        peers: [{ address: cluster.gateway[4], asn: ROUTER_ASN }],
+      };
+      return { settings };
+    },
   };
-  return { [VARIABLE]: JSON.stringify(options) };
 }
 
-/** What the config's own `bgp` says that does not depend on its routers. */
-function keptOptions({ plugins, prefixGroups }: Config): Partial<Options> {
-  const own = plugins.find(({ definition }) => definition.name === bgp.definition.name)?.options;
-  const { drainTime, aggregates = [], ownPrefixes = [] } = (own ?? {}) as Partial<Options>;
+/** Keeps what the config's own options say that does not depend on its routers. */
+export function configure(settings: unknown, own: Options | undefined, { prefixGroups }: Config): Options {
   // The lab has one site, so all of a prefix group is this cluster's.
   const groups = prefixGroups.flatMap((group) => group.prefixes);
-  return { drainTime, aggregates: [...aggregates, ...groups], ownPrefixes: [...ownPrefixes, ...groups] };
-}
-
-/** Changes nothing outside a lab cluster. */
-export function withLabPeering(resolved: Resolved): Resolved {
-  const given = process.env[VARIABLE];
-  if (!given) return resolved;
-  const { config } = resolved;
-  const { definition } = bgp;
-  const options = { ...(definition.options?.parse(JSON.parse(given)) as Options), ...keptOptions(config) };
-  const others = config.plugins.filter((plugin) => plugin.definition.name !== definition.name);
-  return { ...resolved, config: { ...config, plugins: [...others, { definition, options }] } };
+  return {
+    ...optionsSchema.parse(settings),
+    drainTime: own?.drainTime,
+    aggregates: [...(own?.aggregates ?? []), ...groups],
+    ownPrefixes: [...(own?.ownPrefixes ?? []), ...groups],
+  };
 }

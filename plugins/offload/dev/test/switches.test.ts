@@ -9,6 +9,8 @@ import { type Lab, startLab } from '../../../../lab/lab.ts';
 import { addressFromBytes } from '../../../../platform/address.ts';
 import { commandPath } from '../../../../platform/package-root.ts';
 import { sctp, tcp, udp } from '../../../../platform/packets.ts';
+import type { LabSwitch } from '../../lab/switch.ts';
+import { labSwitches } from '../../lab/switches.ts';
 import { optionsSchema } from '../../options.ts';
 import { connectOvs } from '../../ovs/driver.ts';
 import { ADMIN_PORT, fromClient, indexBytes, nextHops, statusReaders, tunnelledTo } from './support.ts';
@@ -68,6 +70,7 @@ function config(assignment, backends = BACKENDS) {
 const OTHERS = { six: 'sw1', sticky: 'sw2', four: 'sw1', large: 'sw1' };
 
 let lab: Lab;
+let built: readonly LabSwitch[];
 let readers: Awaited<ReturnType<typeof statusReaders>>;
 let crowd: Crowd;
 let census: Awaited<ReturnType<Crowd['census']>>;
@@ -75,8 +78,7 @@ let census: Awaited<ReturnType<Crowd['census']>>;
 const until = (condition) => vi.waitFor(condition, { timeout: 45_000, interval: 100 });
 const running = () => readers.filter((_, i) => lab.balancers[i].forwarding);
 const statuses = () => Promise.all(running().map(async (read) => (await read()).offload));
-const rules = (n, ...filter) =>
-  lab.switches[n].exec(['ovs-ofctl', '-OOpenFlow14', 'dump-flows', 'br0', ...filter]);
+const rules = (n, ...filter) => built[n].exec(['ovs-ofctl', '-OOpenFlow14', 'dump-flows', 'br0', ...filter]);
 
 /** A VIP as the leader of a switch sees it. */
 async function placement(name, on = 'sw1') {
@@ -93,7 +95,7 @@ async function reload(...args: Parameters<typeof config>) {
 }
 
 async function offloadedTo(n, name = 'www', address = WWW) {
-  const { name: on, address: own } = lab.switches[n];
+  const { name: on, address: own } = built[n];
   await until(async () =>
     expect(await placement(name, on)).toMatchObject({ state: 'offloaded', switch: on }),
   );
@@ -112,10 +114,11 @@ beforeAll(async () => {
     balancers: 2,
     bgp: { interval: 400, multiplier: 5 },
   });
+  built = lab.find(labSwitches);
   readers = await statusReaders(lab);
-  await lab.switches[0].exec(['ovs-ofctl', 'add-flow', 'br0', FOREIGN]);
+  await built[0].exec(['ovs-ofctl', 'add-flow', 'br0', FOREIGN]);
   // Random flows would only fill the switch's cache, which it goes through again after every change.
-  for (const one of lab.switches)
+  for (const one of built)
     await one.exec(['ovs-vsctl', 'set', 'open_vswitch', '.', 'other_config:flow-limit=1000']);
 });
 afterAll(() => lab?.close());
@@ -179,7 +182,7 @@ test('the switch and the software give 100,000 random flows the same backends', 
       [...new Set(software)].map((hex) => [hex, addressFromBytes(Buffer.from(hex, 'hex')).text]),
     );
     expect([software.length, names.size]).toEqual([count, 4]);
-    const switched = await tunnelledTo(router, lab.switches[n].host.name, frames);
+    const switched = await tunnelledTo(router, built[n].host.name, frames);
     expect(switched.filter((backend, i) => backend !== names.get(software[i])).length).toBe(0);
   }
   await lab.router.exec(['nft', 'delete table inet mute']);
@@ -223,7 +226,7 @@ test('the connections survive a move to a second switch, its death, and the retu
   expect(await crowd.census()).toEqual(census);
 
   const before = await packetsToSoftware();
-  await lab.switches[1].kill();
+  await built[1].kill();
   await until(async () => expect(await nextHops(lab, WWW)).toEqual([]));
   expect(await crowd.census()).toEqual(census);
   expect(await packetsToSoftware()).toBeGreaterThan(before);
@@ -269,10 +272,10 @@ test('the switch itself refuses every change from a controller without the lease
 });
 
 test('a switch that comes back with too little room gets none of the rules', async () => {
-  await lab.switches[1].start();
+  await built[1].start();
   const limit =
     '-- --id=@t create flow_table flow_limit=100 overflow_policy=refuse -- set bridge br0 flow_tables:200=@t';
-  await lab.switches[1].exec(['ovs-vsctl', ...limit.split(' ')]);
+  await built[1].exec(['ovs-vsctl', ...limit.split(' ')]);
   await reload({ late: 'sw1', four: 'sw2' }, [...BACKENDS, ADDED]);
   await until(async () => expect((await placement('four', 'sw2')).reason).toBe("the switch's table is full"));
   expect(await rules(1, 'table=200,reg0=7')).not.toContain('cookie');
@@ -280,7 +283,7 @@ test('a switch that comes back with too little room gets none of the rules', asy
 });
 
 test('a rule that is deleted by hand comes back', async () => {
-  await lab.switches[0].exec(['ovs-ofctl', 'del-flows', 'br0', 'table=200,reg0=7']);
+  await built[0].exec(['ovs-ofctl', 'del-flows', 'br0', 'table=200,reg0=7']);
   await until(async () => expect(await rules(0, 'table=200,reg0=7')).toContain('cookie'));
   await offloadedTo(0, 'late', LATE);
 });
