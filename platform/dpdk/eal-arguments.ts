@@ -7,6 +7,8 @@ export interface EalRequest extends Placement, Pick<DeviceTuning, 'ealArgs' | 'd
   readonly megabytes: number;
   /** PCI addresses. */
   readonly nics: readonly string[];
+  /** The port's devices, as the config gives them. */
+  readonly devices?: readonly string[];
   /** The files in DPDK's folder of drivers. */
   readonly drivers: readonly string[];
 }
@@ -30,12 +32,14 @@ export function givesArgument(ealArgs: readonly string[] | undefined, name: stri
 
 export function ealArguments(request: EalRequest): string[] {
   const { cpu, megabytes, nics, hugePages, baseAddress, deviceArgs, drivers, ealArgs = [] } = request;
+  const isZeroCopy = request.devices?.some((device) => /^net_memif.*,zero-copy=yes/.test(device));
   const defaults = [
     [`--lcores=0@${cpu}`],
     ['--no-telemetry'],
     ['--no-shconf'],
-    // memif's zero-copy mode needs single files. Ordinary memory is one already, and DPDK 25.11 refuses to hear it.
-    ...(hugePages ? [['--in-memory'], ['--single-file-segments']] : [['--no-huge'], ['-m', `${megabytes}`]]),
+    ...(hugePages ? [['--in-memory']] : [['--no-huge'], ['-m', `${megabytes}`]]),
+    // memif's zero-copy mode asks for this even in ordinary memory, where DPDK 25.11 refuses it.
+    ...(hugePages || isZeroCopy ? [['--single-file-segments']] : []),
     ...(nics.length > 0 ? [] : [['--no-pci']]),
     ...(nics.length > 0 && hugePages ? [] : [['--iova-mode=va']]),
     ...(baseAddress === undefined ? [] : [[`--base-virtaddr=0x${baseAddress.toString(16)}`]]),
