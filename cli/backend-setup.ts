@@ -3,9 +3,9 @@ import { Command } from 'commander';
 import type { Member, Vip } from '../core/config/model.ts';
 import { parseAddress } from '../platform/address.ts';
 import { UserError } from '../platform/errors.ts';
+import { print } from '../platform/output.ts';
 import { show, suggestion } from '../platform/wording.ts';
 import { configArgument, parseName } from './options.ts';
-import { print } from '../platform/output.ts';
 
 interface Flags {
   readonly vip: string;
@@ -27,14 +27,15 @@ async function printSetup(path: string | undefined, flags: Flags): Promise<void>
   const { findVip } = await import('./vips.ts');
   const { plainLog } = await import('../plugins/load.ts');
   const { needsOf } = await import('./hosts/backend-needs.ts');
+  const { loadDeliveries } = await import('./hosts/plugin-checks.ts');
   const { backendScript } = await import('./hosts/backend-script.ts');
   const { withAddedBackends } = await import('../runtime/offline/planned.ts');
   const { control, at } = await findVip(path, flags.vip);
   const config = await withAddedBackends(control);
-  const served = { vip: config.vips[at], config };
-  const families = chooseBackends(served.vip, flags.backend).map(({ address }) => address.family);
-  const needs = needsOf(served, families);
-  print(backendScript(served.vip.name, needs));
+  const vip = config.vips[at];
+  const families = chooseBackends(vip, flags.backend).map(({ address }) => address.family);
+  const needs = needsOf(vip, families, await loadDeliveries(config));
+  print(backendScript(vip.name, needs));
   for (const { text } of needs.tooWide) {
     plainLog.warn(
       `the VIP has too many addresses in ${text} to list, so the backend takes all of that prefix, and can reach no other service in it`,

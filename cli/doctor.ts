@@ -1,8 +1,8 @@
 import { Command } from 'commander';
 import { plural } from '../platform/columns.ts';
+import { print } from '../platform/output.ts';
 import type { Finding } from './hosts/finding.ts';
 import { configArgument, interfaceOption, jsonOption, shardOption } from './options.ts';
-import { print } from '../platform/output.ts';
 
 interface Flags {
   readonly shard?: string;
@@ -20,9 +20,11 @@ async function examine(path: string | undefined, flags: Flags): Promise<Finding[
   }
   const { portWith, prepareOffline, readSource, resolveSource } = await import('../plugins/load.ts');
   const { examineBalancer } = await import('./hosts/balancer-doctor.ts');
+  const { withPluginChecks } = await import('./hosts/plugin-checks.ts');
   const source = await readSource(path);
   const { config, queues } = prepareOffline(() => resolveSource(source, flags.shard));
-  return examineBalancer({ ...config, port: portWith(config, flags.interface) }, queues, runHere);
+  const here = { ...config, port: portWith(config, flags.interface) };
+  return withPluginChecks('balancer', await examineBalancer(here, queues, runHere), here, runHere);
 }
 
 async function printFindings(path: string | undefined, flags: Flags): Promise<void> {

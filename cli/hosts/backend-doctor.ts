@@ -1,6 +1,6 @@
 // Checks that this host can serve the VIPs whose backend it is.
 
-import { quote } from '../../lab/host.ts';
+import type { Config } from '../../core/config/model.ts';
 import {
   type Family,
   type Prefix,
@@ -9,8 +9,9 @@ import {
   prefixContains,
   prefixOf,
 } from '../../platform/address.ts';
+import { shellQuote } from '../../platform/shell.ts';
 import { show } from '../../platform/wording.ts';
-import { type BackendNeeds, bytesAdded, needsOf, type ServedVip, type TunnelNeed } from './backend-needs.ts';
+import { type BackendNeeds, needsOf, type ServedVip, type TunnelNeed } from './backend-needs.ts';
 import {
   ARP_ANNOUNCE,
   ARP_IGNORE,
@@ -22,6 +23,7 @@ import {
 import { type Finding, failure, ok, orOk, some, warning } from './finding.ts';
 import { checkRoom } from './mtu.ts';
 import { askIp, type Device, type NetworkView, type Run, readNetwork } from './network-view.ts';
+import { type DeliveryOf, loadDeliveries, withPluginChecks } from './plugin-checks.ts';
 
 interface BackendView extends NetworkView {
   readonly localRoutes: readonly { readonly prefix: Prefix; readonly device: string }[];
@@ -35,6 +37,14 @@ interface BackendView extends NetworkView {
 interface Own {
   readonly family: Family;
   readonly device: Device;
+}
+
+/** This host as a backend of one VIP. */
+interface Role {
+  readonly served: ServedVip;
+  readonly own: readonly Own[];
+  readonly needs: BackendNeeds;
+  readonly deliveryOf: DeliveryOf;
 }
 
 const ENDPOINT_DEVICE = /^maglev\d+$/;
@@ -68,7 +78,7 @@ function lacking(prefixes: readonly Prefix[], routes: BackendView['localRoutes']
 
 /** A device of the kernel's that takes this tunnel from any balancer. */
 function kernelDevice(view: BackendView, tunnel: TunnelNeed): Device | undefined {
-  if (tunnel.port && !view.listeners.includes(listenerLine(tunnel))) return undefined;
+  if (tunnel.guePort && !view.listeners.includes(listenerLine(tunnel))) return undefined;
   const otherMode = tunnel.inner === 4 ? /^ip6ip6?$/ : /^ipip6?$/;
   return view.devices.find(({ flags, linkinfo }) => {
     const { remote = 'any', proto = 'any', ikey } = linkinfo?.info_data ?? {};
@@ -83,8 +93,7 @@ function endpointDevice(
   tunnel: TunnelNeed,
   prefixes: readonly Prefix[],
 ): Device | undefined {
-  const { encap, inner, outer, port } = tunnel;
-  const protocol = encap === 'gre' ? 47 : inner === 4 ? 4 : 41;
+  const { outer, protocol, guePort: port } = tunnel;
   if (!view.sockets.has(`${port ? 'udp' : 'raw'}${outer === 6 ? 6 : ''} ${port ?? protocol}`))
     return undefined;
   return view.devices.find(({ ifname, flags }) => {
@@ -112,14 +121,14 @@ function checkRelay(view: BackendView, { ifname }: Device, inner: Family): Findi
       'forwarding',
       message,
       advice,
-      `sysctl -w ${quote(`net/ipv${inner}/conf/${scope}/forwarding=0`)}`,
+      `sysctl -w ${shellQuote(`net/ipv${inner}/conf/${scope}/forwarding=0`)}`,
     ),
   ];
 }
 
 function checkTunnel(view: BackendView, tunnel: TunnelNeed, prefixes: readonly Prefix[]): Finding[] {
-  const { encap, inner, outer, port } = tunnel;
-  const what = `IPv${inner} in ${encap.toUpperCase()} over IPv${outer}${port ? ` on port ${port}` : ''}`;
+  const { title, inner, guePort: port } = tunnel;
+  const what = `${title}${port ? ` on port ${port}` : ''}`;
   const device = kernelDevice(view, tunnel) ?? endpointDevice(view, tunnel, prefixes);
   if (!device) {
     const advice = 'Run "maglev endpoint" with the VIP or, if the kernel has the module, use its own tunnel';
@@ -136,31 +145,34 @@ function checkTunnel(view: BackendView, tunnel: TunnelNeed, prefixes: readonly P
 
 function checkArp(
   view: BackendView,
-  { encap, prefixes }: BackendNeeds,
+  { onLink, prefixes }: BackendNeeds,
   { ifname, addr_info }: Device,
 ): Finding[] {
   if (prefixes[0]?.address.family !== 4) return [];
   const subnets = addr_info.map(({ local, prefixlen }) => prefixOf(parseAddress(local), prefixlen));
   const isOnLink = subnets.some((subnet) => prefixes.some(({ address }) => prefixContains(subnet, address)));
-  if (!isOnLink && encap !== 'l2') return [];
+  if (!isOnLink && !onLink) return [];
   if (view.effective(ifname, 'arp_ignore') > 0 && view.effective(ifname, 'arp_announce') === 2) return [];
   const message = `this host claims its VIPs in ARP on ${ifname}, which lets packets go round the balancer`;
   return [(isOnLink ? failure : warning)('arp', message, 'Keep them out of ARP', ARP_IGNORE, ARP_ANNOUNCE)];
 }
 
-function checkMtu({ config }: ServedVip, { encap }: BackendNeeds, { family, device }: Own): Finding {
+function checkMtu({ vip, config }: ServedVip, deliveryOf: DeliveryOf, { family, device }: Own): Finding {
   const { ifname, mtu } = device;
-  if (config.mtu === undefined || config.mtu <= mtu) return checkRoom(device, mtu, bytesAdded(encap, family));
+  if (config.mtu === undefined || config.mtu <= mtu)
+    return checkRoom(device, mtu, deliveryOf(vip, family).addedBytes);
   const message = `balancers send packets of up to ${config.mtu} bytes, and ${ifname} takes ${mtu}`;
   const advice = "Lower the config's mtu or, if the network carries them, raise the interface's";
-  return failure('mtu', message, advice, `ip link set dev ${quote(ifname)} mtu ${config.mtu}`);
+  return failure('mtu', message, advice, `ip link set dev ${shellQuote(ifname)} mtu ${config.mtu}`);
 }
 
-function checkVip(view: BackendView, served: ServedVip, own: readonly Own[]): Finding[] {
-  const needs = needsOf(
-    served,
-    own.map(({ family }) => family),
-  );
+function checkUnknownTunnel({ unknownTunnel }: BackendNeeds): Finding[] {
+  if (unknownTunnel === undefined) return [];
+  const message = `no plugin says how Linux ends the ${show(unknownTunnel)} tunnel, so it was not checked`;
+  return [warning('tunnel', message, 'See the manual of the plugin that adds it')];
+}
+
+function checkVip(view: BackendView, { served, own, needs, deliveryOf }: Role): Finding[] {
   const name = show(served.vip.name);
   const missing = lacking(needs.prefixes, view.localRoutes);
   const message = `this host does not hold ${some(missing.map(({ text }) => text))} of the VIP ${name}`;
@@ -168,7 +180,8 @@ function checkVip(view: BackendView, served: ServedVip, own: readonly Own[]): Fi
   return [
     ...orOk('vip', `this host holds ${name}`, problems),
     ...needs.tunnels.flatMap((tunnel) => checkTunnel(view, tunnel, needs.prefixes)),
-    ...own.flatMap((each) => [...checkArp(view, needs, each.device), checkMtu(served, needs, each)]),
+    ...checkUnknownTunnel(needs),
+    ...own.flatMap((each) => [...checkArp(view, needs, each.device), checkMtu(served, deliveryOf, each)]),
   ];
 }
 
@@ -192,9 +205,21 @@ export async function examineBackend(vips: readonly ServedVip[], run: Run): Prom
     const message = `no VIP has a backend at this host's addresses (${some([...holders.keys()])})`;
     return [failure('backend', message, "Run this on a backend, or add this host to a VIP's pool")];
   }
-  const hasGue = mine.some(({ served }) => served.vip.pluginKeys.encap === 'gue');
+  const deliveries = new Map<Config, DeliveryOf>();
+  const roles: Role[] = [];
+  for (const { served, own } of mine) {
+    const deliveryOf = deliveries.get(served.config) ?? (await loadDeliveries(served.config));
+    deliveries.set(served.config, deliveryOf);
+    const families = own.map(({ family }) => family);
+    roles.push({ served, own, deliveryOf, needs: needsOf(served.vip, families, deliveryOf) });
+  }
+  const hasGue = roles.some(({ needs }) => needs.tunnels.some(({ guePort }) => guePort));
   const view = await readBackend(run, network, hasGue);
-  const findings = mine.flatMap(({ served, own }) => checkVip(view, served, own));
+  let findings = roles.flatMap((role) => checkVip(view, role));
+  for (const config of deliveries.keys()) {
+    const served = mine.flatMap(({ served }) => (served.config === config ? served.vip : []));
+    findings = await withPluginChecks('backend', findings, { ...config, vips: served }, run);
+  }
   // VIPs share tunnels and interfaces.
   return [...new Map(findings.map((finding) => [finding.message, finding])).values()];
 }

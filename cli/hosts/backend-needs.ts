@@ -1,6 +1,7 @@
 // What a Linux backend needs in order to serve a VIP. `backend-setup` prints it, and `doctor` looks for it.
 
 import type { Config, Vip } from '../../core/config/model.ts';
+import type { Delivery } from '../../core/parts/doctor.ts';
 import { hostPrefix } from '../../lab/plan.ts';
 import {
   addressFromBytes,
@@ -9,8 +10,7 @@ import {
   prefixContains,
   prefixOf,
 } from '../../platform/address.ts';
-
-export type Encap = 'gre' | 'ipip' | 'gue' | 'l2';
+import { type DeliveryOf, familyOf } from './plugin-checks.ts';
 
 /** A VIP, with the config of the shard that serves it. */
 export interface ServedVip {
@@ -18,21 +18,17 @@ export interface ServedVip {
   readonly config: Config;
 }
 
-export interface TunnelNeed {
-  readonly encap: Exclude<Encap, 'l2'>;
+export interface TunnelNeed extends NonNullable<Delivery['tunnel']> {
+  /** Such as "IPv4 in GRE over IPv6". */
+  readonly title: string;
   readonly outer: Family;
   readonly inner: Family;
-  /** The device that the module makes, which takes packets from any address. */
-  readonly device: string;
-  readonly module: string;
-  /** As `ip -details link` names it. */
-  readonly kind: string;
-  /** Set for GUE. */
-  readonly port?: number;
 }
 
 export interface BackendNeeds {
-  readonly encap: Encap;
+  readonly onLink: boolean;
+  /** The name of a tunnel that the backend must end, if no plugin says how Linux does that. */
+  readonly unknownTunnel: string | undefined;
   readonly tunnels: readonly TunnelNeed[];
   /** The addresses to answer on. */
   readonly prefixes: readonly Prefix[];
@@ -43,35 +39,8 @@ export interface BackendNeeds {
 /** A suffix VIP with more addresses than this in one prefix takes the whole prefix. */
 export const MOST_SUFFIX_ADDRESSES = 4096;
 
-const ADDED_OVER_IPV4 = { gre: 24, ipip: 20, gue: 32 };
-
-export function encapOf(vip: Vip): Encap {
-  return (vip.pluginKeys.encap as Encap | undefined) ?? 'gre';
-}
-
-export function bytesAdded(encap: Encap, outer: Family): number {
-  return encap === 'l2' ? 0 : ADDED_OVER_IPV4[encap] + (outer === 6 ? 20 : 0);
-}
-
 export function isSingle({ address, length }: Prefix): boolean {
   return length === 8 * address.bytes.length;
-}
-
-/** The kernel strips GUE's headers, and hands on the rest as IP-in-IP. */
-function deviceFor(
-  encap: Encap,
-  outer: Family,
-  inner: Family,
-): Pick<TunnelNeed, 'device' | 'module' | 'kind'> {
-  if (encap === 'gre') {
-    return outer === 4
-      ? { device: 'gre0', module: 'ip_gre', kind: 'gre' }
-      : { device: 'ip6gre0', module: 'ip6_gre', kind: 'ip6gre' };
-  }
-  if (outer === 6) return { device: 'ip6tnl0', module: 'ip6_tunnel', kind: 'ip6tnl' };
-  return inner === 4
-    ? { device: 'tunl0', module: 'ipip', kind: 'ipip' }
-    : { device: 'sit0', module: 'sit', kind: 'sit' };
 }
 
 /** Each address of the prefix that ends in the suffix, or undefined if they are too many. */
@@ -100,15 +69,15 @@ export function addressesOf({ match }: Vip): Pick<BackendNeeds, 'prefixes' | 'to
 }
 
 /** `outers` are the families of the backend's own addresses in the VIP's pools. */
-export function needsOf({ vip, config }: ServedVip, outers: readonly Family[]): BackendNeeds {
-  const encap = encapOf(vip);
-  const inner = (vip.match.kind === 'prefix' ? vip.match.prefix.address : vip.match.suffix).family;
-  const options = config.plugins.find(({ definition }) => definition.name === 'tunnels')?.options;
-  const port = encap === 'gue' ? (options as { guePort: number }).guePort : undefined;
-  const tunnels = [...new Set(outers)]
-    .sort()
-    .flatMap((outer) =>
-      encap === 'l2' ? [] : { encap, outer, inner, port, ...deviceFor(encap, outer, inner) },
-    );
-  return { encap, tunnels, ...addressesOf(vip) };
+export function needsOf(vip: Vip, outers: readonly Family[], deliveryOf: DeliveryOf): BackendNeeds {
+  const inner = familyOf(vip);
+  const deliveries = [...new Set(outers)].sort().map((outer) => ({ ...deliveryOf(vip, outer), outer }));
+  return {
+    onLink: deliveries.some(({ onLink }) => onLink),
+    unknownTunnel: deliveries.find(({ onLink, tunnel }) => !onLink && !tunnel)?.name,
+    tunnels: deliveries.flatMap(({ name, tunnel, outer }) =>
+      tunnel ? { ...tunnel, outer, inner, title: `IPv${inner} in ${name} over IPv${outer}` } : [],
+    ),
+    ...addressesOf(vip),
+  };
 }

@@ -1,8 +1,8 @@
 // The commands that make a Linux backend serve a VIP. Each can be run again, and none undoes another VIP's.
 
-import { quote } from '../../lab/host.ts';
 import type { Prefix } from '../../platform/address.ts';
 import { UserError } from '../../platform/errors.ts';
+import { shellQuote } from '../../platform/shell.ts';
 import { type BackendNeeds, isSingle, type TunnelNeed } from './backend-needs.ts';
 
 /** Keeps ARP requests from bearing a VIP as their sender. */
@@ -11,16 +11,16 @@ export const ARP_ANNOUNCE = 'sysctl -qw net.ipv4.conf.all.arp_announce=2';
 export const ARP_IGNORE = 'sysctl -qw net.ipv4.conf.all.arp_ignore=1';
 
 /** The line of `ip fou show` for a GUE listener. */
-export function listenerLine({ port, outer }: TunnelNeed): string {
-  return `port ${port} gue${outer === 6 ? ' -6' : ''}`;
+export function listenerLine({ guePort, outer }: TunnelNeed): string {
+  return `port ${guePort} gue${outer === 6 ? ' -6' : ''}`;
 }
 
 export function tunnelCommands(tunnel: TunnelNeed): string[] {
-  const { device, module, kind, port } = tunnel;
+  const { device, module, kind, guePort } = tunnel;
   const listener = listenerLine(tunnel);
   return [
     `modprobe ${module}`,
-    ...(port ? ['modprobe fou', `ip fou show | grep -qx '${listener}' || ip fou add ${listener}`] : []),
+    ...(guePort ? ['modprobe fou', `ip fou show | grep -qx '${listener}' || ip fou add ${listener}`] : []),
     // At first it takes only IPv6 inside.
     ...(kind === 'ip6tnl' ? [`ip -6 tunnel change ${device} mode any`] : []),
     `ip link set ${device} up`,
@@ -34,8 +34,8 @@ export function tunnelCommands(tunnel: TunnelNeed): string[] {
  */
 export function filterCommands(device: string, { address }: Prefix): string[] {
   return [
-    `sysctl -qw ${quote(`net/ipv4/conf/${device}/rp_filter=2`)}`,
-    `ip address replace ${address.text}/32 dev ${quote(device)} scope host`,
+    `sysctl -qw ${shellQuote(`net/ipv4/conf/${device}/rp_filter=2`)}`,
+    `ip address replace ${address.text}/32 dev ${shellQuote(device)} scope host`,
   ];
 }
 
@@ -58,7 +58,15 @@ function plain(text: string): string {
   return JSON.stringify(text).replace(/[^ -~]/g, escaped);
 }
 
-export function backendScript(name: string, { encap, tunnels, prefixes }: BackendNeeds): string {
+export function backendScript(
+  name: string,
+  { onLink, unknownTunnel, tunnels, prefixes }: BackendNeeds,
+): string {
+  if (unknownTunnel !== undefined) {
+    throw new UserError(
+      `No plugin says how Linux ends the ${plain(unknownTunnel)} tunnel of the VIP ${plain(name)}. See the manual of the plugin that adds it`,
+    );
+  }
   const everything = prefixes.find(({ length }) => length === 0);
   if (everything) {
     throw new UserError(
@@ -67,9 +75,9 @@ export function backendScript(name: string, { encap, tunnels, prefixes }: Backen
   }
   const ipv4 = prefixes.find(({ address }) => address.family === 4);
   const sections: [string, string[]][] = [
-    ['Keep the VIP out of ARP.', ipv4 ? [ARP_ANNOUNCE, ...(encap === 'l2' ? [ARP_IGNORE] : [])] : []],
+    ['Keep the VIP out of ARP.', ipv4 ? [ARP_ANNOUNCE, ...(onLink ? [ARP_IGNORE] : [])] : []],
     ...tunnels.map((tunnel): [string, string[]] => [
-      `Take IPv${tunnel.inner} in ${encap.toUpperCase()} over IPv${tunnel.outer}, from any address.`,
+      `Take ${tunnel.title}, from any address.`,
       [...tunnelCommands(tunnel), ...(ipv4 ? filterCommands(tunnel.device, ipv4) : [])],
     ]),
     ['Answer on the VIP.', addressCommands(prefixes)],

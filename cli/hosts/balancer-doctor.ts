@@ -11,33 +11,24 @@ import { show, suggestion } from '../../platform/wording.ts';
 import { findFilteredVlan } from '../../runtime/live/interface-needs.ts';
 import { tagCostOf } from '../../runtime/live/port.ts';
 import { sharedWithOtherShard } from '../../runtime/live/traffic.ts';
-import { bytesAdded, encapOf } from './backend-needs.ts';
 import { checkEalArguments, examineDevice, findingOf } from './device-checks.ts';
 import { type Finding, failure, ok, orOk, warning } from './finding.ts';
 import { checkBuild, checkHugePages, checkNetworkd, GRANT, mayLoadXdp } from './machine-checks.ts';
 import { checkRoom } from './mtu.ts';
 import { type Device, type Run, readNetwork } from './network-view.ts';
 import { checkOffloads, checkQueues, type XdpUse } from './nic-checks.ts';
-import {
-  checkFilter,
-  checkForwarding,
-  checkNextHops,
-  checkOwnVips,
-  checkSources,
-  tunnelChecked,
-} from './route-checks.ts';
+import { type DeliveryOf, loadDeliveries } from './plugin-checks.ts';
+import { checkFilter, checkForwarding, checkNextHops, checkOwnVips, checkSources } from './route-checks.ts';
 
 type PortOf<Kind> = Extract<PortConfig, { kind: Kind }>;
 
-function checkPrivileges(config: Config): readonly Finding[] {
+function checkPrivileges(): readonly Finding[] {
   const problems: Finding[] = [];
   if (!hasCapability('CAP_NET_RAW'))
     problems.push(failure('privileges', 'opening the port needs CAP_NET_RAW', GRANT));
   if (!hasCapability('CAP_NET_ADMIN')) {
     problems.push(
-      tunnelChecked(config).length > 0
-        ? failure('privileges', 'health checks through the tunnel need CAP_NET_ADMIN', GRANT)
-        : warning('privileges', 'without CAP_NET_ADMIN, the kernel cannot be kept off the VIPs', GRANT),
+      warning('privileges', 'without CAP_NET_ADMIN, the kernel cannot be kept off the VIPs', GRANT),
     );
   }
   return orOk('privileges', 'this user may open the port', problems);
@@ -64,7 +55,7 @@ function checkLink({ ifname, flags }: Device): Finding {
   return failure('link', `${ifname} is switched off`, 'Switch it on', `ip link set dev ${quote(ifname)} up`);
 }
 
-function checkMtu(config: Config, device: Device): Finding {
+function checkMtu(config: Config, device: Device, deliveryOf: DeliveryOf): Finding {
   const { ifname } = device;
   const tags = tagCostOf(config);
   const room = device.mtu - tags;
@@ -81,12 +72,9 @@ function checkMtu(config: Config, device: Device): Finding {
   let added = 0;
   for (const vip of config.vips) {
     const outer = vip.members.some(({ address }) => address.family === 6) ? 6 : 4;
-    added = Math.max(added, bytesAdded(encapOf(vip), outer));
+    added = Math.max(added, deliveryOf(vip, outer).addedBytes);
   }
-  const finding = checkRoom(device, mtu + tags, added + tags);
-  const tellsClients = config.plugins.some(({ definition }) => definition.name === 'icmp');
-  if (finding.level === 'ok' || tellsClients) return finding;
-  return { ...finding, level: 'failure', message: `${finding.message}, and the icmp plugin is off` };
+  return checkRoom(device, mtu + tags, added + tags);
 }
 
 /** Why af_xdp will not work, as far as can be told without trying it. */
@@ -170,12 +158,12 @@ async function examineInterface(
     link,
     ...(await checkQueues(run, device, queues)),
     ...(await checkOffloads(run, device, below, xdp)),
-    checkMtu(config, device),
+    checkMtu(config, device, await loadDeliveries(config)),
     ...checkSources(config, device),
     ...checkTags(config, port),
     ...(isBuilt ? checkVlanFilter(port) : []),
-    ...(isBuilt && link.level === 'ok' ? await checkNextHops(run, config, name) : []),
-    await checkFilter(run, config, view, name),
+    ...(isBuilt && link.level === 'ok' ? await checkNextHops(config, name) : []),
+    checkFilter(name),
     ...checkForwarding(config, view, name, hasCapability('CAP_NET_ADMIN')),
     ...checkOwnVips(config, view),
     ...checkNetworkd(),
@@ -193,10 +181,7 @@ export async function examineBalancer(config: Config, queues: number, run: Run):
   }
   const ofPort =
     port.kind === 'interface'
-      ? [
-          ...checkPrivileges(config),
-          ...(await examineInterface(config, port, queues, run, build.level === 'ok')),
-        ]
+      ? [...checkPrivileges(), ...(await examineInterface(config, port, queues, run, build.level === 'ok'))]
       : examineDevice(config, port, queues, build.level === 'ok');
   return [build, ...checkCpus(config), ...ofPort];
 }

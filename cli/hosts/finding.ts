@@ -1,16 +1,7 @@
+import type { Finding } from '../../core/parts/doctor.ts';
 import { escapeLines, oneLine } from '../../platform/wording.ts';
 
-export interface Finding {
-  /** What was looked at, such as `mtu`. */
-  readonly check: string;
-  /** A failure breaks traffic, or the start. A warning costs speed, or breaks only some set-ups. */
-  readonly level: 'ok' | 'warning' | 'failure';
-  readonly message: string;
-  /** What to do, in words. */
-  readonly advice?: string;
-  /** Shell commands for root that mend it. */
-  readonly commands?: readonly string[];
-}
+export type { Finding };
 
 function finder(level: Finding['level']) {
   return (check: string, message: string, advice: string, ...commands: string[]): Finding => {

@@ -1,4 +1,4 @@
-import { quote } from '../../lab/host.ts';
+import { shellQuote } from '../../platform/shell.ts';
 import { type Finding, ok, warning } from './finding.ts';
 import type { Device } from './network-view.ts';
 
@@ -19,6 +19,6 @@ export function checkRoom(device: Device, mtu: number, added: number): Finding {
     'mtu',
     message,
     `If ${where}, raise it`,
-    `ip link set dev ${quote(device.ifname)} mtu ${needed}`,
+    `ip link set dev ${shellQuote(device.ifname)} mtu ${needed}`,
   );
 }

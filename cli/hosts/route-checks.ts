@@ -2,27 +2,19 @@
 
 import type { Config, Vip } from '../../core/config/model.ts';
 import type { Obstacle, Way } from '../../core/control/link.ts';
-import { quote } from '../../lab/host.ts';
-import { backendsOf, prefixesOf, unique } from '../../lab/plan.ts';
+import { backendsOf, prefixesOf } from '../../lab/plan.ts';
 import type { Address } from '../../platform/address.ts';
 import { NextHops } from '../../platform/linux/next-hops.ts';
 import { logTo } from '../../platform/log.ts';
-import { show } from '../../platform/wording.ts';
+import { shellQuote } from '../../platform/shell.ts';
 import { unansweredWarning } from '../../runtime/live/kernel-link.ts';
-import { encapOf } from './backend-needs.ts';
 import { type Finding, failure, ok, orOk, some, warning } from './finding.ts';
-import type { Device, NetworkView, Run } from './network-view.ts';
+import type { Device, NetworkView } from './network-view.ts';
+import { familyOf, loadDeliveries } from './plugin-checks.ts';
 
 /** Long enough for the kernel to ask a neighbour three times. */
 const RESOLVE_MILLISECONDS = 3000;
 const MOST_VIPS_NAMED = 10;
-
-/** The VIPs that have a health check through the tunnel. */
-export function tunnelChecked({ vips, pools }: Config): Vip[] {
-  const isChecked = (name: string): boolean =>
-    ((pools.get(name)?.pluginKeys.checks ?? []) as { tunnel?: boolean }[]).some(({ tunnel }) => tunnel);
-  return vips.filter(({ members }) => members.some((member) => member.pools.some(isChecked)));
-}
 
 export function checkSources(config: Config, { ifname, addr_info }: Device): readonly Finding[] {
   const own = addr_info
@@ -48,7 +40,12 @@ export function checkOwnVips(config: Config, { devices }: NetworkView): Finding[
       .map(({ local, prefixlen }) => {
         const message = `this host holds the VIP ${local}, so its kernel also answers the packets that it sees for it`;
         const advice = 'Have the router send the VIP here by a route, and remove the address';
-        return warning('vip', message, advice, `ip address del ${local}/${prefixlen} dev ${quote(ifname)}`);
+        return warning(
+          'vip',
+          message,
+          advice,
+          `ip address del ${local}/${prefixlen} dev ${shellQuote(ifname)}`,
+        );
       }),
   );
 }
@@ -64,13 +61,15 @@ function adviceFor({ kind }: Obstacle, way: Way, { family }: Address, name: stri
   if (kind === 'backend') return 'Check that they are up, and on that link';
   if (kind === 'gateway') return `Check the gateway's address and the VLAN of ${name}, or set nextHopMac`;
   if (way === 'link') return `Put them on the link of ${name}, or use a tunnel`;
-  const example = `ip -${family} route add PREFIX via GATEWAY dev ${quote(name)}`;
+  const example = `ip -${family} route add PREFIX via GATEWAY dev ${shellQuote(name)}`;
   return `A backend must be another host, with a route by ${name}, such as "${example}"`;
 }
 
 /** Asks the balancer's own code, which makes the kernel ask the neighbours. */
-export async function checkNextHops(_run: Run, config: Config, name: string): Promise<readonly Finding[]> {
-  const wayOf = (vip: Vip): Way => (encapOf(vip) === 'l2' ? 'link' : config.nextHopMac ? 'mac' : 'routes');
+export async function checkNextHops(config: Config, name: string): Promise<readonly Finding[]> {
+  const deliveryOf = await loadDeliveries(config);
+  const wayOf = (vip: Vip): Way =>
+    deliveryOf(vip, familyOf(vip)).onLink ? 'link' : config.nextHopMac ? 'mac' : 'routes';
   const ways = [...new Set(config.vips.map(wayOf))];
   const wanted = ways.flatMap((way) =>
     backendsOf(config.vips.filter((vip) => wayOf(vip) === way)).map((address) => ({ address, way })),
@@ -110,26 +109,8 @@ export async function checkNextHops(_run: Run, config: Config, name: string): Pr
   ];
 }
 
-/** Forwarded packets go round the filter. The answers to checks through the tunnel, from a VIP, do not. */
-export async function checkFilter(
-  run: Run,
-  config: Config,
-  view: NetworkView,
-  name: string,
-): Promise<Finding> {
-  const isStrict = view.effective(name, 'rp_filter') === 1;
-  const vips = isStrict ? unique(tunnelChecked(config).flatMap(prefixesOf)) : [];
-  for (const { address } of vips.filter((prefix) => prefix.address.family === 4)) {
-    const { status, stdout } = await run(['ip', '-json', 'route', 'get', address.text]);
-    if (status === 0 && JSON.parse(stdout)[0].dev === name) continue;
-    const message = `the strict filter on ${name} drops the answers to health checks from ${show(address.text)}`;
-    return failure(
-      'rp_filter',
-      message,
-      'Loosen it',
-      `sysctl -w ${quote(`net/ipv4/conf/${name}/rp_filter=2`)}`,
-    );
-  }
+/** Forwarded packets go round the filter. A plugin that receives through the kernel may find otherwise. */
+export function checkFilter(name: string): Finding {
   return ok('rp_filter', `it drops nothing that the balancer needs on ${name}`);
 }
 
@@ -147,7 +128,7 @@ export function checkForwarding(
       ? 'whenever the balancer is stopped'
       : 'as the balancer lacks CAP_NET_ADMIN to stop it';
     const message = `the kernel routes IPv${family} packets for VIPs back to the router, ${when}`;
-    const fix = `sysctl -w ${quote(`net/ipv${family}/conf/${scope}/forwarding=0`)}`;
+    const fix = `sysctl -w ${shellQuote(`net/ipv${family}/conf/${scope}/forwarding=0`)}`;
     return (isGuarded ? warning : failure)(
       'forwarding',
       message,

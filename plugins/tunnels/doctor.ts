@@ -1,3 +1,3 @@
 import type { DoctorPart } from 'maglev-lb';
 
-export const doctor: DoctorPart | undefined = undefined;
+export const doctor: DoctorPart = () => import('./delivery.ts');
