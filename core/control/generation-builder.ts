@@ -70,6 +70,8 @@ async function buildTemplates(
     const { id, address } = destination;
     const t = id * Template.words;
     identities[id] = identityOf(destination);
+    templates[t + Template.backendFamily] = address.family;
+    bytes.set(address.bytes, 4 * (t + Template.destination));
     templates[t + Template.mtu] = Math.min(draft.mtu, link.mtuTo?.(address) ?? Infinity);
     leastMtu = Math.min(leastMtu, templates[t + Template.mtu]);
     const source = draft.sources.find(({ family }) => family === address.family);
@@ -83,7 +85,6 @@ async function buildTemplates(
     templates[t + Template.family] = address.family;
     templates[t + Template.addressSum] = sumOfWords(source) + sumOfWords(address);
     bytes.set(source.bytes, 4 * (t + Template.source));
-    bytes.set(address.bytes, 4 * (t + Template.destination));
   }
   return { identities, templates, leastMtu };
 }

@@ -101,6 +101,11 @@ export interface Generation {
   get<Value>(key: Key<Value>): Value | undefined;
   /** A positive number to remember a backend by. Unlike an id, it does not pass to another backend. */
   identityOf(backend: number): number;
+  /**
+   * Writes a backend's address from `words[at]`, as `batch.source` holds one: a word for IPv4, and four for IPv6.
+   * Returns the family, or `NONE` if this generation does not have that backend.
+   */
+  backendAddress(backend: number, words: Int32Array, at: number): number;
   /** The id for an identity, or `NONE` if this generation does not have that backend. */
   backendOf(identity: number): number;
   standing(vip: number, identity: number): Standing;
@@ -117,6 +122,15 @@ export interface Clock {
 
 export interface Counter {
   add(amount: number): void;
+}
+
+/** A counter with a separate count for each set of label values. */
+export interface LabelledCounter<Label extends string = string> {
+  /**
+   * The count for these values. It allocates, so call it in `forward` or in a `generation` tap, and keep the
+   * result. A thread has room for 4,096 sets. Later ones share a count whose labels are all `(other)`.
+   */
+  with(labels: Readonly<Record<Label, string>>): Counter;
 }
 
 export interface Gauge {
@@ -165,6 +179,11 @@ export interface Pipeline {
   /** Declares why packets are dropped. Plugins that use one name share its count. */
   dropReason(name: string, help?: string): DropReason;
   counter(name: string, help?: string): Counter;
+  labelledCounter<Label extends string>(
+    name: string,
+    labels: readonly Label[],
+    help?: string,
+  ): LabelledCounter<Label>;
   gauge(name: string, help?: string): Gauge;
   /** A column of this plugin's own. It is 0 for each new packet, and follows the packet within a thread. */
   column(): Int32Array;

@@ -8,8 +8,16 @@ export interface CounterInfo {
   readonly name: string;
   readonly help: string;
   readonly kind: 'counter' | 'gauge' | 'drop';
+  /** Set for one set of values of a counter with labels. */
+  readonly labels?: Readonly<Record<string, string>>;
   /** Its place among the thread's values. */
   readonly index: number;
+}
+
+export function checkCounterName(name: string): void {
+  if (typeof name !== 'string' || !/^[a-zA-Z][\w-]{0,63}$/.test(name)) {
+    throw new UserError(`${JSON.stringify(name)} cannot name a counter. Use letters, digits and hyphens`);
+  }
 }
 
 export class Cell {
@@ -44,9 +52,7 @@ export class Counters {
   }
 
   private declare(plugin: string, kind: CounterInfo['kind'], name: string, help: string): number {
-    if (typeof name !== 'string' || !/^[a-zA-Z][\w-]{0,63}$/.test(name)) {
-      throw new UserError(`${JSON.stringify(name)} cannot name a counter. Use letters, digits and hyphens`);
-    }
+    checkCounterName(name);
     const same = this.declared.find(
       (other) => other.name === name && other.kind === kind && (kind === 'drop' || other.plugin === plugin),
     );

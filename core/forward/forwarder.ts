@@ -11,6 +11,7 @@ import { type Cell, Counters } from './counters.ts';
 import { createEncapsulator, type Encapsulator } from './encap.ts';
 import { ActiveGeneration, emptyGeneration, type GenerationData } from './generation.ts';
 import { KernelLimit } from './kernel-limit.ts';
+import { LabelledCounters } from './labelled-counters.ts';
 import type { FromThread, PluginSetup, TapInfo, ToThread } from './messages.ts';
 import { Observers } from './observers.ts';
 import { createParser, type Parser } from './parser.ts';
@@ -56,6 +57,7 @@ export class Forwarder {
   generation = emptyGeneration();
 
   private readonly counters: Counters;
+  private readonly labelled: LabelledCounters;
   private readonly parser: Parser;
   private readonly encapsulator: Encapsulator;
   private readonly verify: Pipeline['verify'];
@@ -78,6 +80,7 @@ export class Forwarder {
   constructor(private readonly setup: ForwarderSetup) {
     const counters = new Counters(setup.memory.counters);
     this.counters = counters;
+    this.labelled = new LabelledCounters(counters, (counter) => setup.post({ type: 'labels', counter }));
     this.status = setup.memory.status;
     this.received = counters.cell('core', 'counter', 'received', 'Frames from the port');
     this.sent = counters.cell('core', 'counter', 'sent', 'Frames that the port took');
@@ -240,6 +243,7 @@ export class Forwarder {
       const result: unknown = runAs(pluginAuthor(name), () =>
         definition.forward?.(pipeline, options, shared),
       );
+      this.labelled.checkNames(name);
       if (result instanceof Promise) {
         result.catch(() => {});
         throw new UserError('forward() is async. Make it synchronous, and do slow work in control()');
@@ -269,6 +273,8 @@ export class Forwarder {
       log: this.logFor(plugin),
       dropReason: (name, help) => declare('a drop reason', () => counters.dropReason(plugin, name, help)),
       counter: (name, help) => declare('a counter', () => counters.cell(plugin, 'counter', name, help)),
+      labelledCounter: (name, labels, help = '') =>
+        declare('a counter', () => this.labelled.declare({ plugin, name, help }, labels, pipeline.log.warn)),
       gauge: (name, help) => declare('a gauge', () => counters.cell(plugin, 'gauge', name, help)),
       column: () => declare('a column', () => batch.addPluginColumn()),
       observer: (observer) =>

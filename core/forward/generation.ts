@@ -22,6 +22,8 @@ export enum Template {
   addressSum = 4,
   /** The longest IP packet that may leave for it. */
   mtu = 5,
+  /** The family of the backend's address. It and `destination` are set also with no next hop. */
+  backendFamily = 6,
   /** One word each for IPv4, four for IPv6. */
   source = 8,
   destination = 12,
@@ -73,6 +75,7 @@ export class ActiveGeneration implements Generation {
   readonly templates: Int32Array;
   readonly routes: Int32Array;
   readonly testFrames: readonly Uint8Array[];
+  private readonly templateView: DataView;
   private readonly identities: Int32Array;
   private readonly memberSets: Int32Array;
   private readonly setOfVip: Int32Array;
@@ -84,6 +87,7 @@ export class ActiveGeneration implements Generation {
     this.mtu = data.mtu;
     this.leastMtu = data.leastMtu;
     this.templates = data.templates;
+    this.templateView = new DataView(data.templates.buffer, data.templates.byteOffset);
     this.routes = data.routes;
     this.testFrames = data.testFrames;
     this.identities = data.identities;
@@ -102,6 +106,15 @@ export class ActiveGeneration implements Generation {
 
   identityOf(backend: number): number {
     return this.identities[backend];
+  }
+
+  backendAddress(backend: number, words: Int32Array, at: number): number {
+    if (!(this.identities[backend] > 0)) return NONE;
+    const t = backend * Template.words;
+    const family = this.templates[t + Template.backendFamily];
+    for (let w = 0, count = family === 4 ? 1 : 4; w < count; w++)
+      words[at + w] = this.templateView.getInt32(4 * (t + Template.destination + w));
+    return family;
   }
 
   backendOf(identity: number): number {

@@ -32,6 +32,8 @@ export type ToThread =
 
 export type FromThread =
   | { readonly type: 'ready'; readonly description: ThreadDescription }
+  /** A counter with labels has a new set of values. */
+  | { readonly type: 'labels'; readonly counter: CounterInfo }
   /** With `refusal`, a tap threw, and the thread is back on the generation before. */
   | { readonly type: 'switched'; readonly refusal: string | undefined }
   | { readonly type: 'plugin'; readonly plugin: string; readonly message: unknown }

@@ -1,5 +1,6 @@
 import { MAX_COUNTERS } from './counters.ts';
 import { ID_MASK, VIP_ID_LIMIT } from './generation.ts';
+import { MAX_LABEL_SETS, MAX_LABELLED_COUNTERS } from './labelled-counters.ts';
 
 /** Indexes into `ThreadMemory.status`. The two writers have a cache line each. */
 export enum Status {
@@ -27,7 +28,7 @@ export function createThreadMemory(): ThreadMemory {
   const doubles = (length: number): Float64Array => new Float64Array(new SharedArrayBuffer(8 * length));
   return {
     status: new Int32Array(new SharedArrayBuffer(4 * Status.words)),
-    counters: doubles(MAX_COUNTERS),
+    counters: doubles(MAX_COUNTERS + MAX_LABEL_SETS + MAX_LABELLED_COUNTERS),
     vipTraffic: doubles(2 * VIP_ID_LIMIT),
     backendTraffic: doubles(2 * (ID_MASK + 1)),
   };

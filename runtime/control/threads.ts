@@ -1,4 +1,5 @@
 import type { Controller, CounterReading } from '../../core/control/api.ts';
+import type { CounterInfo } from '../../core/forward/counters.ts';
 import type { GenerationData } from '../../core/forward/generation.ts';
 import type { FromThread, ThreadDescription, ToThread } from '../../core/forward/messages.ts';
 import { PACKET_HOOKS } from '../../core/forward/taps.ts';
@@ -17,6 +18,8 @@ export class Threads {
   deliver: (thread: number, message: ToThread) => void = () => {};
 
   private readonly listeners = new Map<string, Listener[]>();
+  /** By thread: each set of values of the counters with labels. */
+  private readonly labelled: CounterInfo[][];
   private serving: GenerationData | undefined;
   /** `refusals` has an entry for each thread that has answered. */
   private waiter:
@@ -29,6 +32,7 @@ export class Threads {
     private readonly log: Log,
   ) {
     this.memory = Array.from({ length: count }, createThreadMemory);
+    this.labelled = this.memory.map(() => []);
   }
 
   listen(plugin: string, listener: Listener): void {
@@ -67,6 +71,8 @@ export class Threads {
   receive(thread: number, message: FromThread): void {
     if (message.type === 'ready') {
       this.descriptions[thread] = message.description;
+    } else if (message.type === 'labels') {
+      this.labelled[thread].push(message.counter);
     } else if (message.type === 'log') {
       this.log[message.level](message.message, message.fields);
     } else if (message.type === 'plugin') {
@@ -95,8 +101,8 @@ export class Threads {
   counters(): CounterReading[] {
     const readings = new Map<string, CounterReading & { values: number[] }>();
     this.descriptions.forEach(({ counters }, thread) => {
-      for (const { index, ...info } of counters) {
-        const key = `${info.kind} ${info.kind === 'drop' ? '' : info.plugin} ${info.name}`;
+      for (const { index, ...info } of [...counters, ...this.labelled[thread]]) {
+        const key = `${info.kind} ${info.kind === 'drop' ? '' : info.plugin} ${info.name} ${JSON.stringify(info.labels)}`;
         const reading = readings.get(key) ?? { ...info, values: new Array<number>(this.count).fill(0) };
         reading.values[thread] = this.memory[thread].counters[index];
         readings.set(key, reading);
@@ -117,7 +123,7 @@ export class Threads {
 }
 
 export interface Totals {
-  /** The core's by their name, and a plugin's as `plugin.name`. */
+  /** The core's by their name, and a plugin's as `plugin.name`. One with labels is summed over them. */
   readonly counters: Record<string, number>;
   /** By reason, leaving out those at 0. */
   readonly dropped: Record<string, number>;
@@ -125,9 +131,11 @@ export interface Totals {
 
 export function totalsOf(readings: readonly CounterReading[]): Totals {
   const totals: Totals = { counters: {}, dropped: {} };
-  for (const { plugin, name, kind, values } of readings) {
+  for (const { plugin, name, kind, values, labels } of readings) {
     const sum = values.reduce((a, b) => a + b, 0);
-    if (kind !== 'drop') totals.counters[plugin === 'core' ? name : `${plugin}.${name}`] = sum;
+    const key = plugin === 'core' ? name : `${plugin}.${name}`;
+    if (labels) totals.counters[key] = (totals.counters[key] ?? 0) + sum;
+    else if (kind !== 'drop') totals.counters[key] = sum;
     else if (sum > 0) totals.dropped[name] = sum;
   }
   return totals;
