@@ -24,7 +24,7 @@ export function faultOfName(name: string): string | undefined {
 
 /** What is wrong with a definition, if anything. */
 export function faultOf(definition: PluginDefinition): string | undefined {
-  const { name, apiVersion = 1, options } = definition;
+  const { name, apiVersion = 1, options, requires = [] } = definition;
   const plugin = `the plugin ${show(name)}`;
   if (apiVersion !== API_VERSION) {
     const advice = 'Upgrade maglev-lb, or use a release of the plugin that fits';
@@ -36,6 +36,9 @@ export function faultOf(definition: PluginDefinition): string | undefined {
   }
   if (options?._zod === undefined) {
     return `the options of ${plugin} are not a zod 4 schema. Write z.object({ … }), with z from "maglev-lb"`;
+  }
+  if (!Array.isArray(requires) || requires.some((other) => typeof other !== 'string' || faultOfName(other))) {
+    return `"requires" of ${plugin} must be a list of plugins' names, such as ["tunnels"]`;
   }
   return faultOfName(name);
 }

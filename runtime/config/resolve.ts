@@ -23,6 +23,7 @@ import { type KeyUse, keysOf, PluginKeys } from './plugin-keys.ts';
 import { type PoolSection, readPools, readReferences } from './pools.ts';
 import { fileError, Reading } from './problems.ts';
 import { type Fields, isObject, readFields, readNamed, readObject } from './read.ts';
+import { checkRequirements } from './requirements.ts';
 import { readPrefixGroups, readVips, type VipEntry } from './vips.ts';
 
 export { type Catalogue, findPluginDefinitions } from './layers.ts';
@@ -98,6 +99,8 @@ function readViews(data: Fields, machine: Machine, catalogue: Catalogue, report:
   for (const { value, path } of layers.flatMap((layer) => layer.disable)) {
     if (!known.has(value)) report.missing(path, 'plugin', value, known);
   }
+  const builtIn = definitionsIn(catalogue);
+  for (const view of views) checkRequirements({ ...view, layers: [top, view.layer] }, builtIn, report);
   return views;
 }
 
