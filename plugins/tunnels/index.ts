@@ -10,10 +10,13 @@ import {
   z,
 } from 'maglev-lb';
 import { doctor } from './doctor.ts';
+import { BUILT_IN_ENCAPS, encapSizes } from './encap.ts';
 import { buildFailover, failOver, planFailover } from './failover.ts';
 import { buildInput, openTunnels } from './input.ts';
-import { checkFallbacks, encap, fallback } from './keys.ts';
+import { checkEncaps, checkFallbacks, encap, fallback } from './keys.ts';
 import { buildOutput, warnOfLowMtu, writeTunnels } from './output.ts';
+
+export { defineEncap, type Encap, type EncapNames } from './encap.ts';
 
 export interface TunnelSources {
   /** Accepts tunnels from these addresses in the generation being planned. Call it in a `plan` tap. */
@@ -50,7 +53,12 @@ export const tunnels = definePlugin({
     controller.provide(tunnelSources, {
       allow: (plan, prefixes) => void allowed.set(plan, [...(allowed.get(plan) ?? []), ...prefixes]),
     });
-    controller.hooks.check.tap('tunnels', checkFallbacks);
+    const sizes = new Map(BUILT_IN_ENCAPS);
+    controller.provide(encapSizes, sizes);
+    controller.hooks.check.tap('tunnels', (config, report) => {
+      checkEncaps(config, sizes, report);
+      checkFallbacks(config, report);
+    });
     controller.hooks.plan.tap('tunnels', (plan) => {
       planFailover(plan);
       for (const vip of plan.vips) vip.onLink ||= encap.of(vip.config) === 'l2';
@@ -58,12 +66,12 @@ export const tunnels = definePlugin({
     controller.hooks.build.tapPromise('tunnels', async (build) => {
       const { accept, guePort } = controller.optionsIn(build.config);
       if (latest !== build.config) warnOfMissingSources(build, controller.log);
-      if (latest !== build.config || mtu !== build.mtu) warnOfLowMtu(build, controller.log);
+      if (latest !== build.config || mtu !== build.mtu) warnOfLowMtu(build, sizes, controller.log);
       latest = build.config;
       mtu = build.mtu;
       buildInput(build, [...accept, ...(allowed.get(build) ?? [])]);
       await buildFailover(build);
-      await buildOutput(build, guePort);
+      await buildOutput(build, sizes, guePort);
     });
   },
   forward(pipeline) {

@@ -1,7 +1,6 @@
 // The ways to a backend other than the core's GRE.
 import {
   type Build,
-  defineKey,
   EtherType,
   Flag,
   HeaderBytes,
@@ -12,23 +11,13 @@ import {
   type Pipeline,
   Stage,
 } from 'maglev-lb';
-import { GUE_BYTES, isGue, protocolFor, writeGue } from './gue.ts';
+import { BUILT_IN_ENCAPS } from './encap.ts';
+import { isGue, protocolFor, writeGue } from './gue.ts';
 import { declareExpiry, spendHop } from './hop.ts';
 import { encap } from './keys.ts';
+import { Kind, kindOf, type Output, outputs } from './kinds.ts';
 
-enum Kind {
-  gre = 0,
-  ipip = 1,
-  gue = 2,
-  l2 = 3,
-}
-const KINDS = { gre: Kind.gre, ipip: Kind.ipip, gue: Kind.gue, l2: Kind.l2 };
-const GAPS = { gre: HeaderBytes.gre, ipip: 0, gue: GUE_BYTES };
 const LEAST_IPV6_MTU = 1280;
-
-function gapOf(kind: Kind): number {
-  return kind === Kind.gue ? GUE_BYTES : kind === Kind.ipip ? 0 : NO_TUNNEL;
-}
 
 /** Words of a backend that is reached with no tunnel. */
 enum Neighbour {
@@ -38,16 +27,6 @@ enum Neighbour {
   macs = 1,
   words = 4,
 }
-
-interface Encaps {
-  /** By VIP id. */
-  readonly kinds: Int32Array;
-  /** By backend id. It ends with the last one that is known. */
-  readonly neighbours: Int32Array;
-  readonly guePort: number;
-}
-/** Unset if every VIP uses GRE. */
-const encaps = defineKey<Encaps>('tunnels.encaps');
 
 async function buildNeighbours(build: Build): Promise<Int32Array> {
   const direct = build.vips.filter(({ config }) => encap.of(config) === 'l2');
@@ -70,23 +49,30 @@ async function buildNeighbours(build: Build): Promise<Int32Array> {
   return neighbours;
 }
 
-export async function buildOutput(build: Build, guePort: number): Promise<void> {
+/** The header size of each name that `encap` accepts. */
+type Sizes = ReadonlyMap<string, number>;
+
+export async function buildOutput(build: Build, known: Sizes, guePort: number): Promise<void> {
   if (build.vips.every(({ config }) => encap.of(config) === 'gre')) return;
+  const names = [
+    ...new Set([...BUILT_IN_ENCAPS.keys(), ...build.vips.map(({ config }) => encap.of(config))]),
+  ];
+  const sizes = Int32Array.from(names, (name) => known.get(name) as number);
   const kinds = build.allocate(build.vipLimit);
-  for (const { id, config } of build.vips) kinds[id] = KINDS[encap.of(config)];
-  build.set(encaps, { kinds, neighbours: await buildNeighbours(build), guePort });
+  for (const { id, config } of build.vips) kinds[id] = names.indexOf(encap.of(config));
+  build.set(outputs, { kinds, names, sizes, neighbours: await buildNeighbours(build), guePort });
 }
 
 /** A tunnel must carry the packets that no IPv6 sender can be told to shrink (RFC 7676, section 3.2). */
-export function warnOfLowMtu({ config, mtu }: Build, log: Log): void {
-  if (mtu >= LEAST_IPV6_MTU + HeaderBytes.ipv6 + GUE_BYTES) return;
+export function warnOfLowMtu({ config, mtu }: Build, known: Sizes, log: Log): void {
+  if (mtu >= LEAST_IPV6_MTU + HeaderBytes.ipv6 + Math.max(...known.values())) return;
   for (const vip of config.vips) {
     const { match, members, name } = vip;
     const prefixes = match.kind === 'prefix' ? [match.prefix] : match.group.prefixes;
     if (!prefixes.some(({ address }) => address.family === 6)) continue;
     const kind = encap.of(vip);
     const outer = members.some(({ address }) => address.family === 6) ? HeaderBytes.ipv6 : HeaderBytes.ipv4;
-    const needed = LEAST_IPV6_MTU + (kind === 'l2' ? 0 : outer + GAPS[kind]);
+    const needed = LEAST_IPV6_MTU + (kind === 'l2' ? 0 : outer + (known.get(kind) as number));
     if (mtu >= needed) continue;
     log.warn(
       `with an MTU of ${mtu}, IPv6 clients of ${JSON.stringify(name)} cannot send full packets. Raise it to ${needed}`,
@@ -97,33 +83,27 @@ export function warnOfLowMtu({ config, mtu }: Build, log: Log): void {
 
 export function writeTunnels(pipeline: Pipeline): void {
   const { batch } = pipeline;
-  const { view, offset, length, network, ipLength, family, flags, vip, backend, tunnelBytes } = batch;
+  const { view, offset, length, network, ipLength, family, backend, tunnelBytes } = batch;
   const notOnLink = pipeline.dropReason('not-on-link', 'An l2 backend is off the link, or does not answer');
   const nested = pipeline.dropReason('tunnel-nested');
   const tooBig = pipeline.dropReason('too-big');
   const expired = declareExpiry(pipeline);
-  let current: Encaps | undefined;
+  let current: Output | undefined;
   pipeline.hooks.generation.tap('tunnels-output', (generation) => {
-    current = generation.get(encaps);
+    current = generation.get(outputs);
   });
-
-  /** It reads no column of this plugin's own, so that the pieces of a split packet get the same answer. */
-  function kindOf(i: number, kinds: Int32Array): Kind {
-    if (vip[i] === NONE || backend[i] === NONE) return Kind.gre;
-    return (flags[i] & (Flag.toBalancer | Flag.framed | Flag.ownTunnel)) === 0 ? kinds[vip[i]] : Kind.gre;
-  }
 
   pipeline.hooks.encap.tap({ name: 'tunnels-size', stage: Stage.fit - 50 }, () => {
     if (current === undefined) return;
-    const { kinds } = current;
+    const { kinds, sizes } = current;
     const { size } = batch;
     for (let i = 0; i < size; i++) {
-      const kind = kindOf(i, kinds);
+      const kind = kindOf(batch, i, kinds);
       if (kind === Kind.gre) continue;
       if (tunnelBytes[i] !== HeaderBytes.gre) batch.flag(i, Flag.ownTunnel);
       // GUE to a backend that is itself a UDP VIP would come round again, in one more tunnel each time.
       else if (kind === Kind.gue && isGue(batch, i)) batch.drop(i, nested);
-      else tunnelBytes[i] = gapOf(kind);
+      else tunnelBytes[i] = sizes[kind];
     }
   });
 
@@ -145,13 +125,14 @@ export function writeTunnels(pipeline: Pipeline): void {
 
   pipeline.hooks.encap.tap({ name: 'tunnels-wrap', stage: Stage.wrap }, () => {
     if (current === undefined) return;
-    const { kinds, neighbours, guePort } = current;
+    const { kinds, sizes, neighbours, guePort } = current;
     const seed = pipeline.generation.hashSeed;
     const { size } = batch;
     for (let i = 0; i < size; i++) {
-      const kind = kindOf(i, kinds);
+      const kind = kindOf(batch, i, kinds);
+      if (kind === Kind.gre || kind >= Kind.registered) continue;
       // A tap since the one above may have set a size of its own.
-      if (kind === Kind.gre || tunnelBytes[i] !== gapOf(kind)) continue;
+      if (tunnelBytes[i] !== sizes[kind]) continue;
       if (kind === Kind.ipip) pipeline.wrap(i, protocolFor(family[i]));
       else if (kind === Kind.l2) frameDirectly(i, neighbours);
       else {
