@@ -1,9 +1,15 @@
 // The entry point `maglev-lb/testing`: the test kit, with the built-in plugins.
 import type { ConfigInput } from '../runtime/config/define.ts';
-import { createRigWith, type Rig } from '../testing/rig.ts';
+import { type BuiltIns, createRigWith, type Rig } from '../testing/rig.ts';
 import { catalogue } from './built-in.ts';
 
 export * from '../testing/index.ts';
+
+const builtIns: BuiltIns = {
+  catalogue,
+  startOffline: ['admin', 'quic', 'steering'],
+  connectToAdmin: async (find, token) => (await import('./admin/in-memory.ts')).connectInMemory(find, token),
+};
 
 /**
  * Starts a rig, with a packet thread for each entry of the config's `cpus`.
@@ -13,5 +19,5 @@ export * from '../testing/index.ts';
  * through a variable therefore works here and fails there. `maglev check` and `maglev replay` do as `run` does.
  */
 export function createRig(config: ConfigInput, options: { shard?: string } = {}): Promise<Rig> {
-  return createRigWith(catalogue, config, options);
+  return createRigWith(builtIns, config, options);
 }
