@@ -1,28 +1,11 @@
 #!/usr/bin/env node
-import { Command } from 'commander';
-import { version } from '../platform/package-root.ts';
-import { backendSetupCommand } from './backend-setup.ts';
-import { buildCommand } from './build.ts';
-import { captureCommand } from '../plugins/inspect/commands/capture.ts';
-import { checkCommand } from './check.ts';
-import { doctorCommand } from './doctor.ts';
-import { drainCommand } from '../plugins/admin/commands/drain.ts';
-import { endpointCommand } from './endpoint.ts';
-import { explainCommand } from '../plugins/inspect/commands/explain.ts';
-import { fail, failOnStrayFaults } from './failure.ts';
-import { initCommand } from './init.ts';
-import { labCommand } from './lab.ts';
-import { offloadCommand } from './offload.ts';
+import { Command, Option } from 'commander';
 import { complain } from '../platform/output.ts';
-import { probeCommand } from './probe.ts';
-import { pushCommand } from '../plugins/etcd/commands/push.ts';
-import { reloadCommand } from '../plugins/admin/commands/reload.ts';
-import { replayCommand } from './replay.ts';
-import { runCommand } from './run.ts';
-import { testCommand } from './run-tests.ts';
-import { statusCommand } from '../plugins/admin/commands/status.ts';
-import { tableCommand } from '../plugins/maglev/commands/table.ts';
-import { traceCommand } from '../plugins/tracer/commands/trace.ts';
+import { version } from '../platform/package-root.ts';
+import type { PluginModule } from '../runtime/config/plugin-module.ts';
+import { scanCommandLine } from './command-line.ts';
+import { commandsFor } from './commands.ts';
+import { fail, failOnStrayFaults } from './failure.ts';
 
 /** Marks the flags that must be given, and follows a mistake with the command's usage. */
 function explainUsage(command: Command, words = command.name()): void {
@@ -35,35 +18,49 @@ function explainUsage(command: Command, words = command.name()): void {
   for (const inner of command.commands) explainUsage(inner, `${words} ${inner.name()}`);
 }
 
-const program = new Command('maglev')
-  .description('The Maglev network load balancer as a programmable pipeline.')
-  .version(version)
-  .addHelpText('after', '\nTo begin:\n  maglev init\n  maglev lab');
+function pluginOption(): Option {
+  return new Option('--plugin <module>', 'load a plugin from this path or package; may be repeated');
+}
 
-const commands = [
-  initCommand,
-  runCommand,
-  checkCommand,
-  replayCommand,
-  tableCommand,
-  explainCommand,
-  traceCommand,
-  captureCommand,
-  probeCommand,
-  statusCommand,
-  reloadCommand,
-  drainCommand,
-  pushCommand,
-  offloadCommand,
-  labCommand,
-  doctorCommand,
-  backendSetupCommand,
-  endpointCommand,
-  buildCommand,
-  testCommand,
-];
-for (const command of commands) program.addCommand(command);
-explainUsage(program);
+/** The program reads the flag wherever it stands. A command that loads a config lists it, and gets the files. */
+function offerPlugins(command: Command, modules: readonly PluginModule[]): void {
+  const has = (flag: string): boolean => command.options.some(({ long }) => long === flag);
+  if (has('--config') || command.registeredArguments.some((argument) => argument.name() === 'config')) {
+    if (!has('--plugin')) command.addOption(pluginOption());
+    if (modules.length > 0)
+      command.setOptionValue(
+        'plugin',
+        modules.map(({ path }) => path),
+      );
+  }
+  for (const inner of command.commands) offerPlugins(inner, modules);
+}
+
+async function loadPlugins(names: readonly string[]): Promise<readonly PluginModule[]> {
+  if (names.length === 0) return [];
+  const { usePlugins } = await import('../plugins/load.ts');
+  return usePlugins(names);
+}
+
+async function main(args: readonly string[]): Promise<void> {
+  const line = scanCommandLine(args);
+  // The test runner reports stray faults itself, under the test that left them.
+  if (line.command !== 'test') failOnStrayFaults();
+  const modules = await loadPlugins(line.plugins);
+  const given = modules.flatMap(({ factories }) => factories.map(({ definition }) => definition));
+
+  const program = new Command('maglev')
+    .description('The Maglev network load balancer as a programmable pipeline.')
+    .version(version)
+    .addHelpText('after', '\nTo begin:\n  maglev init\n  maglev lab');
+  // After `init`, the flag is that command's own.
+  if (line.words[0] !== 'init') program.addOption(pluginOption());
+  else if (modules.length > 0) program.addOption(pluginOption()).enablePositionalOptions();
+  for (const command of await commandsFor(line, given)) program.addCommand(command);
+  offerPlugins(program, modules);
+  explainUsage(program);
+  await program.parseAsync();
+}
 
 // A reader such as `head` may leave early.
 process.stdout.on('error', (error: NodeJS.ErrnoException) => {
@@ -72,8 +69,4 @@ process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   process.exitCode = 1;
 });
 
-// The test runner reports stray faults itself, under the test that left them.
-program.hook('preAction', (_, command) => {
-  if (command !== testCommand) failOnStrayFaults();
-});
-await program.parseAsync().catch(fail);
+await main(process.argv.slice(2)).catch(fail);

@@ -2,6 +2,7 @@
 import { Argument, InvalidArgumentError, Option } from 'commander';
 import type { z } from 'zod';
 import { schemas } from '../core/config/values.ts';
+import * as common from '../core/parts/commands.ts';
 import { interfacePortShape } from '../runtime/config/port.ts';
 import { attempt } from '../runtime/config/read.ts';
 
@@ -20,14 +21,29 @@ export function listOf<Value>(schema: z.ZodType<Value>): (text: string, earlier?
 
 export const parseName = parserOf(schemas.name);
 
+export function argumentOf({ usage, help }: common.CommandArgument): Argument {
+  return new Argument(usage, help);
+}
+
+export function optionOf(flag: common.CommandFlag): Option {
+  const option = new Option(flag.usage, flag.help).makeOptionMandatory(flag.required ?? false);
+  const read = flag.schema ? parserOf(flag.schema) : (text: string): unknown => text;
+  const usual = flag.default === undefined ? undefined : read(flag.default);
+  const usualList = [usual].flat();
+  if (usual !== undefined) option.default(flag.repeatable ? usualList : usual, JSON.stringify(flag.default));
+  if (flag.conflicts !== undefined) option.conflicts(flag.conflicts);
+  if (!flag.repeatable) return flag.schema ? option.argParser(read) : option;
+  return option.argParser((text, earlier: unknown[] = []) =>
+    (earlier === usualList ? [] : earlier).concat(read(text)),
+  );
+}
+
 export function configArgument(): Argument {
-  return new Argument('[config]', 'the config file (default: maglev.config.* in this folder)');
+  return argumentOf(common.configArgument);
 }
 
 export function shardOption(): Option {
-  return new Option('--shard <name>', 'the shard to use (default: the VIPs that no shard claims)').argParser(
-    parseName,
-  );
+  return optionOf(common.shardFlag);
 }
 
 export function interfaceOption(verb: string): Option {
@@ -38,5 +54,5 @@ export function interfaceOption(verb: string): Option {
 }
 
 export function jsonOption(): Option {
-  return new Option('--json', 'print one JSON value');
+  return optionOf(common.jsonFlag);
 }

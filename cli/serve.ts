@@ -65,7 +65,13 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   });
   const stopSignal = nextStopSignal();
   const profiler = options.profile ? new Profiler(control.threads, log) : undefined;
-  const balancer = new Balancer(control, { bundle: source.bundle, path: source.path }, log, profiler);
+  const modules = source.modules.map(({ file, path, bundle }) => ({ file, path, bundle }));
+  const balancer = new Balancer(
+    control,
+    { bundle: source.bundle, path: source.path, modules },
+    log,
+    profiler,
+  );
   const loader = new Loader(control, source, {
     read: () => whileServing.read(source.file),
     resolve: async (next) => withFlags(await whileServing.resolve(next, options.shard), options),

@@ -109,6 +109,9 @@ export const ${plugin} = definePlugin({
     });
   },
 });
+
+// For --plugin, which lets a JSON or YAML config use it by name.
+export default ${plugin};
 `,
     'index.test.ts': `import assert from 'node:assert/strict';
 import { test } from 'node:test';

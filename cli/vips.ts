@@ -1,9 +1,10 @@
 import { UserError } from '../platform/errors.ts';
 import { show, suggestion } from '../platform/wording.ts';
 import { prepareShards, readSource } from '../plugins/load.ts';
+import type { Source } from '../runtime/config/resolve.ts';
 import type { Control } from '../runtime/control/control.ts';
-import type { ServedVip } from './hosts/backend-needs.ts';
 import { withAddedBackends } from '../runtime/offline/planned.ts';
+import type { ServedVip } from './hosts/backend-needs.ts';
 
 /** The VIPs of one shard, or else of the whole file. Their members include the backends that plugins add. */
 export async function loadVips(
@@ -25,7 +26,10 @@ export async function findVip(
   path: string | undefined,
   name: string,
 ): Promise<{ control: Control; at: number }> {
-  const source = await readSource(path);
+  return findVipIn(await readSource(path), name);
+}
+
+export function findVipIn(source: Source, name: string): { control: Control; at: number } {
   const names: string[] = [];
   let found: { control: Control; at: number } | undefined;
   for (const control of prepareShards(source)) {

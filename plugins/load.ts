@@ -1,44 +1,74 @@
 import type { Config } from '../core/config/model.ts';
+import type { PluginDefinition } from '../core/plugin.ts';
 import { messageOf } from '../platform/errors.ts';
-import { type Log, logTo } from '../platform/log.ts';
-import { complain } from '../platform/output.ts';
-import { oneLine } from '../platform/wording.ts';
+import { plainLog } from '../platform/output.ts';
 import { evaluateConfig } from '../runtime/config/evaluate.ts';
-import { definitionsIn, findOwnPlugins, findPluginDefinitions } from '../runtime/config/layers.ts';
-import { type ConfigSource, readConfigSource } from '../runtime/config/load.ts';
-import { fileError, formatProblem } from '../runtime/config/problems.ts';
 import {
-  type Resolved,
-  resolveConfig,
-  resolveInSlices,
-  resolveShards,
-  type Source,
-} from '../runtime/config/resolve.ts';
+  type Catalogue,
+  definitionsIn,
+  findOwnPlugins,
+  findPluginDefinitions,
+} from '../runtime/config/layers.ts';
+import { type ConfigSource, readConfigSource } from '../runtime/config/load.ts';
+import { catalogueWith, evaluateModules, type PluginModule } from '../runtime/config/plugin-module.ts';
+import { fileError, formatProblem } from '../runtime/config/problems.ts';
+import { type Resolved, resolveConfig, resolveInSlices, resolveShards } from '../runtime/config/resolve.ts';
 import { parseAside } from '../runtime/config/text.ts';
 import type { Control } from '../runtime/control/control.ts';
-import type { LocalSource } from '../runtime/control/loader.ts';
+import { type LocalSource, userCodeOf } from '../runtime/control/loader.ts';
 import { prepare } from '../runtime/control/prepare.ts';
 import { catalogue } from './built-in.ts';
 import { modules } from './host.ts';
 
-/** The log of commands that run once: plain lines on standard error. */
-export const plainLog: Log = logTo((level, message) => {
-  if (level !== 'debug') complain(`${level === 'warn' ? 'warning' : level}: ${oneLine(message)}`);
-});
+export { plainLog };
 
-/** Notes what a script's own plugins reach before any of them runs, so that a reload can see what changed. */
-async function withSnapshots(source: ConfigSource): Promise<ConfigSource & LocalSource> {
-  const { data, bundle } = source;
-  // Node may be built without its inspector.
-  if (bundle === undefined || !process.features.inspector) return source;
-  const own = findOwnPlugins(data, catalogue);
-  if (own.size === 0) return source;
-  const { takeSnapshots } = await import('../runtime/plugin-changes/snapshot.ts');
-  return { ...source, snapshots: await takeSnapshots(own, bundle) };
+export interface LoadedSource extends ConfigSource, Pick<LocalSource, 'snapshots'> {
+  readonly modules: readonly PluginModule[];
 }
 
-export function readSource(path: string | undefined): Promise<ConfigSource> {
-  return readConfigSource(path, modules).then(withSnapshots);
+/** The modules of `--plugin`. Like the catalogue that they extend, they hold for the whole process. */
+let given: readonly PluginModule[] = [];
+
+async function loadPlugins(names: readonly string[]): Promise<PluginModule[]> {
+  if (names.length === 0) return [];
+  const { loadModules } = await import('../runtime/config/load-modules.ts');
+  return loadModules(names, modules);
+}
+
+/** Loads paths or packages, whose plugins every config that this process reads can then `use`. */
+export async function usePlugins(names: readonly string[]): Promise<readonly PluginModule[]> {
+  given = await loadPlugins(names);
+  return given;
+}
+
+function catalogueOf(source: LocalSource): Catalogue {
+  return catalogueWith(catalogue, source.modules);
+}
+
+/** Notes what the user's own plugins reach before any of them runs, so that a reload can see what changed. */
+async function withSnapshots(source: LoadedSource): Promise<LoadedSource> {
+  const code = userCodeOf(source);
+  // Node may be built without its inspector.
+  if (code === '' || !process.features.inspector) return source;
+  const own = findOwnPlugins(source.data, catalogueOf(source), catalogue);
+  if (own.size === 0) return source;
+  const { takeSnapshots } = await import('../runtime/plugin-changes/snapshot.ts');
+  return { ...source, snapshots: await takeSnapshots(own, code) };
+}
+
+/** `plugins` are paths or packages, in place of those of `--plugin`. */
+export async function readSource(
+  path: string | undefined,
+  plugins?: readonly string[],
+): Promise<LoadedSource> {
+  const source = await readConfigSource(path, modules);
+  return withSnapshots({ ...source, modules: plugins ? await loadPlugins(plugins) : given });
+}
+
+/** The user's plugins that are on in any shard of a config, which need not be valid. */
+export function ownPluginsIn(source: LocalSource): PluginDefinition[] {
+  const all = [...findOwnPlugins(source.data, catalogueOf(source), catalogue).values()].flat();
+  return [...new Map(all.map((definition) => [definition.name, definition])).values()];
 }
 
 /** The plugins that do not ship with the package. */
@@ -48,35 +78,41 @@ export function ownPluginsOf({ plugins }: Config): Config['plugins'] {
 }
 
 /** In `maglev run`, a plugin's `forward` shares no variable with its `control` or with other threads. */
-function withThreadPlugins(
-  { file, path, bundle }: Source & Partial<ConfigSource>,
-  resolved: Resolved,
-): Resolved {
+function withThreadPlugins(source: LocalSource & Partial<ConfigSource>, resolved: Resolved): Resolved {
+  const { file, path, bundle } = source;
   const own = ownPluginsOf(resolved.config);
-  if (bundle === undefined || path === undefined || own.length === 0) return resolved;
+  if (userCodeOf(source) === '' || path === undefined || own.length === 0) return resolved;
+  const failed = (error: unknown): never => {
+    throw fileError(file, `failed when it ran again for a packet thread: ${messageOf(error)}`);
+  };
   return {
     ...resolved,
     async pluginsForThread(definitions) {
-      const data = await evaluateConfig(bundle, path, modules).catch((error: unknown) => {
-        throw fileError(file, `failed when it ran again for a packet thread: ${messageOf(error)}`);
-      });
+      const data =
+        bundle === undefined ? source.data : await evaluateConfig(bundle, path, modules).catch(failed);
+      const fresh = catalogueWith(
+        catalogue,
+        await evaluateModules(source.modules ?? [], modules).catch(failed),
+      );
       const all = new Map(definitions);
       for (const { definition } of own) all.delete(definition.name);
-      return new Map([...findPluginDefinitions(data, catalogue, resolved.config.shard), ...all]);
+      return new Map([...findPluginDefinitions(data, fresh, resolved.config.shard), ...all]);
     },
   };
 }
 
-export function resolveSource(source: Source, shard: string | undefined): Resolved {
-  return withThreadPlugins(source, resolveConfig(source, { catalogue, shard }));
+export function resolveSource(source: LocalSource, shard: string | undefined): Resolved {
+  return withThreadPlugins(source, resolveConfig(source, { catalogue: catalogueOf(source), shard }));
 }
 
 /** `readSource` and `resolveSource` for a running balancer, whose main thread they never hold for long. */
 export const whileServing = {
-  read: (path: string): Promise<ConfigSource> =>
-    readConfigSource(path, modules, parseAside).then(withSnapshots),
-  resolve: (source: Source, shard: string | undefined): Promise<Resolved> =>
-    resolveInSlices(source, { catalogue, shard }),
+  async read(path: string): Promise<LoadedSource> {
+    const source = await readConfigSource(path, modules, parseAside);
+    return withSnapshots({ ...source, modules: await loadPlugins(given.map(({ file }) => file)) });
+  },
+  resolve: (source: LocalSource, shard: string | undefined): Promise<Resolved> =>
+    resolveInSlices(source, { catalogue: catalogueOf(source), shard }),
 };
 
 /** The port, once `--interface` has had its say. */
@@ -93,24 +129,25 @@ export function prepareOffline(resolve: () => Resolved): Control {
 }
 
 /** `prepareOffline` for the given shard, and then for each of the others as it is asked for. */
-export function* prepareShards(source: Source, shard?: string): Generator<Control> {
-  const shards = resolveShards(source, { catalogue, shard });
+export function* prepareShards(source: LocalSource, shard?: string): Generator<Control> {
+  const shards = resolveShards(source, { catalogue: catalogueOf(source), shard });
   const complete = (resolved: Resolved): Resolved => withThreadPlugins(source, resolved);
   yield prepareOffline(() => complete(shards.next().value as Resolved));
   for (const other of shards) yield prepareOffline(() => complete(other));
 }
 
 /** The config of every shard, and of the VIPs that none claims. */
-export function everyShard(source: Source): Config[] {
-  return Array.from(resolveShards(source, { catalogue }), ({ config }) => config);
+export function everyShard(source: LocalSource): Config[] {
+  return Array.from(resolveShards(source, { catalogue: catalogueOf(source) }), ({ config }) => config);
 }
 
 /** Reads a config and checks it fully. It leaves the warnings to whoever runs the config. */
 export async function loadConfig(
   path: string | undefined,
   shard?: string,
-): Promise<{ source: ConfigSource; config: Config; control: Control }> {
-  const source = await readSource(path);
+  plugins?: readonly string[],
+): Promise<{ source: LoadedSource; config: Config; control: Control }> {
+  const source = await readSource(path, plugins);
   const { control } = prepare(() => resolveSource(source, shard), { log: plainLog });
   return { source, config: control.config, control };
 }

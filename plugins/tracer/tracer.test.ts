@@ -9,12 +9,12 @@ import {
 } from '@opentelemetry/sdk-trace-base';
 import { createRig, decode, gre, icmp, tcp } from 'maglev-lb/testing';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { markedFrames } from './commands/marked.ts';
-import { describePath, pathOf } from './commands/path.ts';
 import { definePlugin, parseAddress } from '../../runtime/api.ts';
 import { conntrack, flowTables } from '../conntrack/index.ts';
 import { flowSchema } from '../inspect/flow.ts';
 import { steering } from '../steering/index.ts';
+import { describePath, pathOf } from './commands/path.ts';
+import { markedFrames } from './fixtures.ts';
 import { tracer } from './index.ts';
 import { Reporter } from './reporter.ts';
 import { parseReport } from './wire.ts';

@@ -1,2 +1,15 @@
 // For a plugin's commands.
-export type { CommandDefinition } from '../../core/parts/commands.ts';
+export { grouped } from '../../core/config/limits.ts';
+export {
+  type CommandContext,
+  type CommandDefinition,
+  type CommandFlag,
+  type ConfigFile,
+  configArgument,
+  jsonFlag,
+  shardFlag,
+} from '../../core/parts/commands.ts';
+export { fileError } from '../../platform/capture/files.ts';
+export { columns, plural } from '../../platform/columns.ts';
+export { expected, oneLine, show, suggestion } from '../../platform/wording.ts';
+export { type DataReader, dataReader } from '../config/data-reader.ts';

@@ -162,3 +162,26 @@ export async function bundleScript(script: Script, modules: HostModules): Promis
     }
   }
 }
+
+/** The file that a script in `folder` would get for an import, if there is one. */
+export async function findImport(name: string, folder: string): Promise<string | undefined> {
+  let found: string | undefined;
+  const finder: Plugin = {
+    name: 'find',
+    setup(bundler) {
+      bundler.onStart(async () => {
+        const { path } = await bundler.resolve(name, { kind: 'import-statement', resolveDir: folder });
+        if (isAbsolute(path)) found = path;
+      });
+    },
+  };
+  await build({
+    write: false,
+    bundle: true,
+    platform: 'node',
+    tsconfigRaw: {},
+    logLevel: 'silent',
+    plugins: [finder],
+  });
+  return found;
+}

@@ -5,7 +5,7 @@ import type { KeyPath } from '../../core/config/model.ts';
 import { schemas } from '../../core/config/values.ts';
 import type { Plugin, PluginDefinition, PluginFactory } from '../../core/plugin.ts';
 import { messageOf } from '../../platform/errors.ts';
-import { expected, show } from '../../platform/wording.ts';
+import { expected, show, suggestion } from '../../platform/wording.ts';
 import { faultOf } from './definition.ts';
 import { formatPath, Report } from './problems.ts';
 import { attempt, type Fields, isObject, type Located, readFields, readNamed, readNames } from './read.ts';
@@ -67,7 +67,11 @@ function readEntry(value: unknown, path: KeyPath, known: Definitions, report: Re
   if (use === undefined) return undefined;
   const definition = known.get(use.toLowerCase());
   if (definition) return { definition, options: value.options ?? {}, path: [...path, 'options'] };
-  report.missing([...path, 'use'], 'plugin', use, known);
+  const near = suggestion(use, known.keys());
+  const advice = near.endsWith('?')
+    ? near
+    : `${near}. For a plugin of your own, give its module with --plugin`;
+  report.error([...path, 'use'], `no plugin named ${show(use)}. ${advice}`);
   return undefined;
 }
 
@@ -159,19 +163,20 @@ export function findPluginDefinitions(data: unknown, catalogue: Catalogue, shard
   return new Map(mergeLayers(layers).map(({ definition }) => [definition.name, definition]));
 }
 
-/** The plugins that are on and are not in the catalogue, for the top level and for each shard that has any. */
+/** The plugins that are on and are not among those `shipped`, for the top level and for each shard that has any. */
 export function findOwnPlugins(
   data: unknown,
   catalogue: Catalogue,
+  shipped = catalogue,
 ): Map<string | undefined, PluginDefinition[]> {
   const ignored = new Report();
   const fields = isObject(data) ? data : {};
-  const builtIn = definitionsIn(catalogue);
-  const top = readLayer(fields, [], builtIn, ignored);
+  const builtIn = definitionsIn(shipped);
+  const top = readLayer(fields, [], definitionsIn(catalogue), ignored);
   const known = definitionsIn(catalogue, [top]);
   const found = new Map<string | undefined, PluginDefinition[]>();
   const add = (shard: string | undefined, layers: readonly Layer[]): void => {
-    const all = mergeLayers(layers).map(({ definition }) => definition);
+    const all = mergeLayers([standardLayer(catalogue), ...layers]).map(({ definition }) => definition);
     const own = all.filter((definition) => definition !== builtIn.get(definition.name));
     if (own.length > 0) found.set(shard, own);
   };

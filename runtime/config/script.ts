@@ -29,9 +29,11 @@ function locate(error: unknown, script: Script, bundle: Bundle): ConfigError {
   return fileError(frame ? shownPath(script, frame.path) : script.file, message, frame?.line);
 }
 
+/** `example` is what its default export should be, for the error if it has none. */
 export async function loadScript(
   script: Script,
   modules: HostModules,
+  example = 'defineConfig({ … })',
 ): Promise<{ data: unknown; bundle: string }> {
   const bundle = await bundleScript(script, modules);
   let timer: NodeJS.Timeout | undefined;
@@ -45,7 +47,7 @@ export async function loadScript(
     })
     .finally(() => clearTimeout(timer));
   if (data === undefined) {
-    throw fileError(script.file, 'has no default export. Write export default defineConfig({ … })');
+    throw fileError(script.file, `has no default export. Write export default ${example}`);
   }
   return { data, bundle: bundle.code };
 }

@@ -3,6 +3,7 @@ import { messageOf } from '../../platform/errors.ts';
 import type { Log } from '../../platform/log.ts';
 import { fingerprintOf } from '../config/fingerprint.ts';
 import { checkPushed, withFleetPart } from '../config/fleet.ts';
+import type { PluginModule } from '../config/plugin-module.ts';
 import { ConfigError, formatProblem } from '../config/problems.ts';
 import type { Resolved, Source } from '../config/resolve.ts';
 import { parseAside } from '../config/text.ts';
@@ -13,13 +14,20 @@ import type { ConfigLoader, ConfigOutcome, ConfigStatus } from './services.ts';
 
 export interface LocalSource extends Source {
   readonly bundle?: string;
-  /** For a script with plugins of its own: what they reached when it had just run, by shard. */
+  /** The modules of `--plugin`. */
+  readonly modules?: readonly PluginModule[];
+  /** For the user's own plugins: what they reached when their code had just run, by shard. */
   readonly snapshots?: ReadonlyMap<string | undefined, OwnPlugins>;
+}
+
+/** All the user's code that has run for a config. */
+export function userCodeOf({ bundle = '', modules = [] }: LocalSource): string {
+  return bundle + modules.map((each) => each.bundle).join('');
 }
 
 export interface LoaderHost {
   read(): Promise<LocalSource>;
-  resolve(source: Source): Promise<Resolved>;
+  resolve(source: LocalSource): Promise<Resolved>;
   readonly log: Log;
 }
 
@@ -68,7 +76,7 @@ export class Loader implements ConfigLoader {
     const { lasting } = this;
     const local = await this.host.read();
     const resolved = await this.host.resolve(
-      lasting ? { file: local.file, data: withFleetPart(local.data, lasting.data) } : local,
+      lasting ? { ...local, data: withFleetPart(local.data, lasting.data) } : local,
     );
     const warnings = await this.commit(resolved, (lasting ?? local).file, await this.compare(local));
     this.local = local;
@@ -78,7 +86,11 @@ export class Loader implements ConfigLoader {
   private async takePush(text: Uint8Array | string, file: string, lasting: boolean): Promise<Problem[]> {
     const data = await parseAside(text, undefined, file);
     checkPushed(this.local.data, data, file);
-    const resolved = await this.host.resolve({ file, data: withFleetPart(this.local.data, data) });
+    const resolved = await this.host.resolve({
+      ...this.local,
+      file,
+      data: withFleetPart(this.local.data, data),
+    });
     // The plugins come from the file as it was last accepted.
     const warnings = await this.commit(resolved, file, { changes: new Map(), unsure: [] });
     if (lasting) this.lasting = { file, data };
@@ -90,9 +102,9 @@ export class Loader implements ConfigLoader {
   }
 
   private compare(local: LocalSource): Promise<Comparison> {
-    return comparePlugins(this.running, this.ownPluginsOf(local), local.bundle ?? '', async () => {
+    return comparePlugins(this.running, this.ownPluginsOf(local), userCodeOf(local), async () => {
       const again = await this.host.read().catch(() => undefined);
-      return again && again.bundle === local.bundle ? this.ownPluginsOf(again) : undefined;
+      return again && userCodeOf(again) === userCodeOf(local) ? this.ownPluginsOf(again) : undefined;
     });
   }
 

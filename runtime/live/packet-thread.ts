@@ -9,6 +9,7 @@ import { loadAddon } from '../../platform/linux/compile.ts';
 import { system } from '../../platform/linux/system.ts';
 import { evaluateConfig, type HostModules } from '../config/evaluate.ts';
 import { type Catalogue, findPluginDefinitions } from '../config/layers.ts';
+import { catalogueWith, evaluateModules, type ModuleCode } from '../config/plugin-module.ts';
 import { ThreadFaults } from './thread-faults.ts';
 
 export interface PacketThreadData {
@@ -21,8 +22,12 @@ export interface PacketThreadData {
   readonly tags: Uint8Array;
   readonly memory: ThreadMemory;
   readonly plugins: readonly PluginSetup[];
-  /** Where the plugins' code is: a config's bundle, if it has one. */
-  readonly script: { readonly bundle: string | undefined; readonly path: string };
+  /** Where the plugins' code is: a config's bundle, if it has one, and the modules of `--plugin`. */
+  readonly script: {
+    readonly bundle: string | undefined;
+    readonly path: string;
+    readonly modules?: readonly ModuleCode[];
+  };
   readonly shard: string | undefined;
   readonly profile?: Float64Array;
 }
@@ -55,10 +60,11 @@ export async function runPacketThread(
   const faults = new ThreadFaults(post, thread);
   const config =
     script.bundle === undefined ? undefined : await evaluateConfig(script.bundle, script.path, host.modules);
-  const { standard, optional } = host.catalogue;
+  const catalogue = catalogueWith(host.catalogue, await evaluateModules(script.modules ?? [], host.modules));
+  const { standard, optional } = catalogue;
   const definitions = new Map([
     ...[...standard, ...optional].map(({ definition }) => [definition.name, definition] as const),
-    ...findPluginDefinitions(config, host.catalogue, data.shard),
+    ...findPluginDefinitions(config, catalogue, data.shard),
   ]);
 
   system().setAffinity([data.cpu]);

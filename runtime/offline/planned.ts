@@ -5,9 +5,9 @@ import type { Plan } from '../../core/control/api.ts';
 import { offlineLink } from '../../core/control/link.ts';
 import type { ThreadDescription } from '../../core/forward/messages.ts';
 import { tagsOf } from '../../core/forward/vlan.ts';
-import { ownPluginsOf } from '../../plugins/load.ts';
-import { dryRun } from '../../plugins/maglev/index.ts';
+import { defineKey } from '../../core/key.ts';
 import type { Control } from '../control/control.ts';
+import { threadPlugins } from '../control/prepare.ts';
 import { MemoryPool } from './memory-pool.ts';
 import { Simulation } from './simulation.ts';
 
@@ -16,6 +16,14 @@ export type KnownThreads = {
   readonly recipe: unknown;
   readonly descriptions: readonly ThreadDescription[];
 }[];
+
+/** Offered by a command that sends no packet, which saves the time and memory of filling the tables. */
+export const dryRun = defineKey<true>('maglev.dry-run');
+
+/** Only the user's own plugins have code that must run again for each thread. */
+function hasOwnPlugins({ services }: Control): boolean {
+  return services.get(threadPlugins.name) !== undefined;
+}
 
 function recipeOf({ config, threads }: Control): unknown {
   const halves = config.plugins.filter(({ definition }) => definition.forward);
@@ -27,10 +35,10 @@ function recipeOf({ config, threads }: Control): unknown {
  * cost, so a shard borrows those of an earlier one that is alike, unless it has a plugin that we know nothing of.
  */
 export async function dryStart(control: Control, known: KnownThreads = []): Promise<Plan> {
-  const { threads, config } = control;
+  const { threads } = control;
   control.provide(dryRun, true);
   const recipe = recipeOf(control);
-  const isBuiltIn = ownPluginsOf(config).length === 0;
+  const isBuiltIn = !hasOwnPlugins(control);
   const alike = isBuiltIn && known.find((each) => isDeepStrictEqual(each.recipe, recipe));
   if (alike) {
     threads.descriptions.push(...alike.descriptions);
@@ -50,7 +58,7 @@ export async function dryStart(control: Control, known: KnownThreads = []): Prom
 
 /** The first generation, if a plugin of the config's own may have changed its backends. */
 export async function planOf(control: Control): Promise<Plan | undefined> {
-  return ownPluginsOf(control.config).length > 0 ? dryStart(control) : undefined;
+  return hasOwnPlugins(control) ? dryStart(control) : undefined;
 }
 
 /** The config, with the backends that plugins add among each VIP's members. */

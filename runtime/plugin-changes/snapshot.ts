@@ -260,8 +260,10 @@ export async function takeSnapshots<Shard>(
   try {
     const walk = new Walk(bundle, internals);
     const snapshots = new Map<Shard, OwnPlugins>();
+    // A balancer runs no command, so a change to one needs no restart.
+    const add = ({ commands: _, ...running }: PluginDefinition): Reached => walk.add(running);
     for (const [shard, definitions] of shards)
-      snapshots.set(shard, new Map(definitions.map((definition) => [definition.name, walk.add(definition)])));
+      snapshots.set(shard, new Map(definitions.map((definition) => [definition.name, add(definition)])));
     await inSlices(walk.finish());
     return snapshots;
   } finally {

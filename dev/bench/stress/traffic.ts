@@ -1,7 +1,8 @@
 // The frames that native/flood.c offers. Those that vary get a new source in each pass over a list.
-import { markedFrames } from '../../../plugins/tracer/commands/marked.ts';
+
 import { parseAddress } from '../../../platform/address.ts';
 import { fragment, icmp, tcp, udp } from '../../../platform/packets.ts';
+import { markedFrames } from '../../../plugins/tracer/fixtures.ts';
 
 export interface Frame {
   readonly bytes: Buffer;

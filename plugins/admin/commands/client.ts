@@ -2,11 +2,7 @@
 import { realpath } from 'node:fs/promises';
 import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
-import type { Command } from 'commander';
-import type { Config } from '../../../core/config/model.ts';
-import { schemas } from '../../../core/config/values.ts';
-import { messageOf, UserError } from '../../../platform/errors.ts';
-import { oneLine } from '../../../platform/wording.ts';
+import { type CommandContext, messageOf, oneLine, readNamedFile, schemas, UserError } from 'maglev-lb';
 import {
   type AdminOptions,
   DEFAULT_LISTEN,
@@ -18,10 +14,6 @@ import {
 } from '../options.ts';
 import type { ShownProblem } from '../routes.ts';
 import type { Status } from '../status-schema.ts';
-import { findConfigFile } from '../../../runtime/config/load.ts';
-import { readNamedFile } from '../../../runtime/config/named-file.ts';
-import { ConfigError } from '../../../runtime/config/problems.ts';
-import { shardOption } from '../../../cli/options.ts';
 
 export interface AdminFlags {
   readonly admin?: string;
@@ -32,33 +24,29 @@ export interface AdminFlags {
   readonly shard?: string;
 }
 
-export interface Call {
+export interface AdminCall {
   readonly query?: Readonly<Record<string, string | number | undefined>>;
   /** Sent as JSON. */
   readonly body?: unknown;
-  /** Milliseconds of silence before giving up: 10 s by default, and 0 for never. */
+  /** Milliseconds of silence before giving up: by default 10 s for a GET and 5 minutes for a change. 0 is never. */
   readonly timeout?: number;
   readonly signal?: AbortSignal;
 }
 
-/** Adds the flags of `AdminFlags`. A command that takes the config as an argument passes `config: false`. */
-export function withAdminOptions(command: Command, { config = true } = {}): Command {
-  command
-    .option('--admin <url>', `the admin API (default: $MAGLEV_ADMIN, the config's, or ${DEFAULT_LISTEN})`)
-    .option('--token <token>', `its token (default: $${TOKEN_VARIABLE}, or the config's)`)
-    .option('--token-file <file>', 'a file that holds the token, which keeps it out of ps')
-    .option('--ca-file <file>', 'the certificate to trust for https (default: $MAGLEV_ADMIN_CA_FILE)');
-  if (!config) return command;
-  return command
-    .option(
-      '--config <file>',
-      'the config that names the admin API (default: maglev.config.* in this folder)',
-    )
-    .addOption(shardOption());
+export interface AdminClient {
+  readonly url: URL;
+  /** Any answer but a success throws a `UserError` with the balancer's message. */
+  json<Answer>(method: string, path: string, call?: AdminCall): Promise<Answer>;
+  /** The body of a successful answer, as it arrives. */
+  stream(method: string, path: string, call?: AdminCall): Promise<IncomingMessage>;
 }
 
+const READ_MILLISECONDS = 10_000;
+/** Building the tables of a large config takes a while. */
+const CHANGE_MILLISECONDS = 300_000;
+
 /** An answer other than success. */
-export class AdminError extends UserError {
+class AdminError extends UserError {
   constructor(
     readonly status: number,
     message: string,
@@ -76,15 +64,14 @@ function parseJson(body: string): unknown {
   }
 }
 
-export class AdminClient {
+class HttpClient implements AdminClient {
   constructor(
     readonly url: URL,
-    readonly token: string | undefined,
+    private readonly token: string | undefined,
     private readonly ca: Buffer | undefined,
   ) {}
 
-  /** The body of a successful answer, as it arrives. */
-  async stream(method: string, path: string, call: Call = {}): Promise<IncomingMessage> {
+  async stream(method: string, path: string, call: AdminCall = {}): Promise<IncomingMessage> {
     const response = await this.send(method, path, call);
     const status = response.statusCode ?? 0;
     if (status === 200) return response;
@@ -100,7 +87,7 @@ export class AdminClient {
     throw new AdminError(status, message, answer.problems ?? []);
   }
 
-  async json<Answer>(method: string, path: string, call: Call = {}): Promise<Answer> {
+  async json<Answer>(method: string, path: string, call: AdminCall = {}): Promise<Answer> {
     const body = await text(await this.stream(method, path, call)).catch(() => {
       throw new UserError(`the answer from ${this.url.origin} was cut off. Try again`);
     });
@@ -113,8 +100,13 @@ export class AdminClient {
     return new UserError(`${this.url.origin} answered with ${what}. Is it a balancer's admin address?`);
   }
 
-  private async send(method: string, path: string, call: Call): Promise<IncomingMessage> {
-    const { query = {}, body, timeout = 10_000, signal } = call;
+  private async send(method: string, path: string, call: AdminCall): Promise<IncomingMessage> {
+    const {
+      query = {},
+      body,
+      timeout = method === 'GET' ? READ_MILLISECONDS : CHANGE_MILLISECONDS,
+      signal,
+    } = call;
     const url = new URL(this.url.pathname.replace(/\/$/, '') + path, this.url);
     for (const [key, value] of Object.entries(query))
       if (value !== undefined) url.searchParams.set(key, `${value}`);
@@ -137,36 +129,22 @@ export class AdminClient {
   }
 }
 
-function adminIn({ plugins }: Config): Config['plugins'][number] | undefined {
-  return plugins.find(({ definition }) => definition.name === 'admin');
-}
-
-/** A config that is being edited may be wrong elsewhere, and still say where the balancer listens. */
-async function optionsInConfig(path: string, shard: string | undefined): Promise<AdminOptions | undefined> {
-  const { readSource, resolveSource } = await import('../../load.ts');
-  const source = await readSource(path);
-  let config: Config;
-  try {
-    ({ config } = resolveSource(source, shard));
-  } catch (error) {
-    if (!(error instanceof ConfigError && error.partial) || error.partial.config.shard !== shard) throw error;
-    ({ config } = error.partial);
-    if (!adminIn(config) && error.problems.some(({ path }) => path.includes('plugins'))) throw error;
-  }
-  const admin = adminIn(config);
+async function optionsInConfig(
+  context: CommandContext,
+  path: string,
+  shard: string | undefined,
+): Promise<AdminOptions | undefined> {
+  const config = (await context.readConfig(path)).configFor('admin', shard);
+  const admin = config.plugins.find(({ definition }) => definition.name === 'admin');
   return admin && locateAdminFiles(config, admin.options as AdminOptions);
 }
 
-function warn(message: string): void {
-  process.stderr.write(`warning: ${oneLine(message)}\n`);
-}
-
 /** A user who may not read the token's file can still use the routes that need less. */
-function ifReadable(read: () => string | undefined): string | undefined {
+function ifReadable(context: CommandContext, read: () => string | undefined): string | undefined {
   try {
     return read();
   } catch (error) {
-    warn(messageOf(error));
+    context.log.warn(messageOf(error));
     return undefined;
   }
 }
@@ -181,14 +159,19 @@ function parseUrl(given: string): URL {
   );
 }
 
-function clientFor(address: string | undefined, flags: AdminFlags, options?: AdminOptions): AdminClient {
+function clientFor(
+  context: CommandContext,
+  address: string | undefined,
+  flags: AdminFlags,
+  options?: AdminOptions,
+): AdminClient {
   const own = options && urlOf(options).replace('//0.0.0.0:', '//127.0.0.1:').replace('//[::]:', '//[::1]:');
   const ca = flags.caFile ?? (process.env.MAGLEV_ADMIN_CA_FILE || options?.tls?.certFile);
-  return new AdminClient(
+  return new HttpClient(
     parseUrl(address ?? own ?? DEFAULT_LISTEN),
     readToken(flags) ??
-      (options && ifReadable(() => readToken(options))) ??
-      ifReadable(() => readOnlyTokenOf(options ?? {})),
+      (options && ifReadable(context, () => readToken(options))) ??
+      ifReadable(context, () => readOnlyTokenOf(options ?? {})),
     ca === undefined ? undefined : readNamedFile(ca, 'certificate'),
   );
 }
@@ -204,27 +187,29 @@ async function runsConfig(client: AdminClient, path: string, shard: string | und
 }
 
 /** Flags come first, then the environment, then the config. */
-export async function adminClient(flags: AdminFlags): Promise<AdminClient> {
+export async function adminClient(flags: AdminFlags, context: CommandContext): Promise<AdminClient> {
   const address =
     flags.admin ?? (flags.config === undefined ? process.env.MAGLEV_ADMIN || undefined : undefined);
   // This folder's config is not about a balancer at another address, which must not be sent its token.
-  const path = flags.config ?? (address === undefined ? findConfigFile() : undefined);
-  if (path === undefined) return clientFor(address, flags);
+  const path = flags.config ?? (address === undefined ? await context.findConfig() : undefined);
+  if (path === undefined) return clientFor(context, address, flags);
   let options: AdminOptions | undefined;
   try {
-    options = await optionsInConfig(path, flags.shard);
+    options = await optionsInConfig(context, path, flags.shard);
   } catch (thrown) {
     // The balancer still runs the config as it was, and this may be just when it is needed.
     const error = thrown instanceof UserError ? thrown : new UserError(`${path}: ${messageOf(thrown)}`);
-    const client = clientFor(address, flags);
+    const client = clientFor(context, address, flags);
     if (address === undefined && !(await runsConfig(client, path, flags.shard))) {
       error.message +=
         '\nSo the config cannot say where the balancer listens. To reach it all the same, give its address, ' +
         `as in --admin ${DEFAULT_LISTEN}, and any token with --token-file or $${TOKEN_VARIABLE}`;
       throw error;
     }
-    warn(`using ${client.url.origin}, since the config cannot be read: ${error.message.split('\n')[0]}`);
+    context.log.warn(
+      `using ${client.url.origin}, since the config cannot be read: ${error.message.split('\n')[0]}`,
+    );
     return client;
   }
-  return clientFor(address, flags, options);
+  return clientFor(context, address, flags, options);
 }

@@ -1,14 +1,11 @@
-import { Command } from 'commander';
-import { grouped, limits } from '../../../core/config/limits.ts';
-import { oneLine } from '../../../platform/wording.ts';
+import { type CommandContext, columns, grouped, oneLine, plural } from 'maglev-lb';
 import { labelsOf, whyOf } from '../backend-words.ts';
 import type { BackendStatus, Status, VipDetail, VipStatus } from '../status-schema.ts';
-import { type AdminFlags, adminClient, withAdminOptions } from './client.ts';
-import { columns, plural } from '../../../platform/columns.ts';
-import { jsonOption, parseName } from '../../../cli/options.ts';
-import { printResult } from '../../../cli/result.ts';
+import { type AdminFlags, adminClient } from './client.ts';
 
 const MOST_ROWS = 50;
+/** As many as a config can hold. */
+const ALL_ROWS = 131_072;
 
 function table(rows: readonly (readonly string[])[], total = rows.length - 1): string {
   const shown = rows.slice(0, MOST_ROWS + 1).map((row) => row.map(oneLine));
@@ -152,19 +149,15 @@ function describeVip(vip: VipDetail): string {
   return `${heading}\n${table([['BACKEND', 'ADDRESS', 'WEIGHT', 'SHARE', 'HEALTH'], ...rows], Math.max(rows.length, vip.backends))}`;
 }
 
-export const statusCommand: Command = withAdminOptions(new Command('status'))
-  .summary("show a running balancer's state")
-  .description(
-    "Show a running balancer's VIPs, backends, BGP sessions and drops. Exits 1 unless it forwards.",
-  )
-  .option('--vip <name>', "show one VIP's backends, and their shares", parseName)
-  .addOption(jsonOption())
-  .action(async (flags: AdminFlags & { vip?: string; json?: boolean }): Promise<void> => {
-    const query = { name: flags.vip, limit: flags.json ? limits.backends : MOST_ROWS };
-    const get = async <Answer>(path: string): Promise<Answer> =>
-      (await adminClient(flags)).json('GET', path, { query });
-    if (flags.vip !== undefined)
-      return void (await printResult(flags, get<VipDetail>('/api/vip'), describeVip));
-    const status = await printResult(flags, get<Status>('/api/status'), describeStatus);
-    if (!isWell(status)) process.exitCode = 1;
-  });
+export async function run(
+  context: CommandContext,
+  flags: AdminFlags & { vip?: string; json?: boolean },
+): Promise<void> {
+  const query = { name: flags.vip, limit: flags.json ? ALL_ROWS : MOST_ROWS };
+  const get = async <Answer>(path: string): Promise<Answer> =>
+    (await adminClient(flags, context)).json('GET', path, { query });
+  if (flags.vip !== undefined)
+    return void (await context.printResult(get<VipDetail>('/api/vip'), describeVip));
+  const status = await context.printResult(get<Status>('/api/status'), describeStatus);
+  if (!isWell(status)) process.exitCode = 1;
+}

@@ -1,10 +1,8 @@
 // A round's results in Prometheus's text format, in a file or over HTTP.
 import { once } from 'node:events';
-import { existsSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { createServer, type Server } from 'node:http';
-import { fileError } from '../../../platform/capture/files.ts';
-import { UserError } from '../../../platform/errors.ts';
-import type { Listen } from '../../admin/options.ts';
+import { fileError, UserError } from 'maglev-lb';
 import type { Result } from './round.ts';
 
 function labelsOf({
@@ -45,6 +43,14 @@ export function metricsOf(results: readonly Result[], finishedAt: number): strin
   ].join('');
 }
 
+/** Anything but a plain file must stay, and so must the config under any of its names. */
+export function mayReplace(path: string, configPath: string): boolean {
+  const target = path === '-' ? '/dev/stdin' : path;
+  if (!existsSync(target)) return true;
+  const [file, config] = [target, configPath].map((each) => statSync(each, { bigint: true }));
+  return file.isFile() && (file.dev !== config.dev || file.ino !== config.ino);
+}
+
 /** Replaces the file in one step, so that a collector never reads half of it. */
 export function writeMetrics(path: string, text: string): void {
   const temporary = `${path}.${process.pid}.tmp`;
@@ -59,7 +65,7 @@ export function writeMetrics(path: string, text: string): void {
 
 /** Serves the last round. A scrape starts none. */
 export async function serveMetrics(
-  { host, port }: Listen,
+  { host, port }: { readonly host: string; readonly port: number },
   latest: () => string | undefined,
 ): Promise<Server> {
   const server = createServer((request, response) => {

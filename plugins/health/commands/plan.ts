@@ -1,15 +1,12 @@
 // Decides how each VIP can be probed from outside, if at all.
 
-import type { Config, Protocol, Vip } from '../../../core/config/model.ts';
-import { type Address, prefixContains } from '../../../platform/address.ts';
-import { UserError } from '../../../platform/errors.ts';
+import { type Address, type Config, type Protocol, prefixContains, UserError, type Vip } from 'maglev-lb';
 import type { CheckType } from '../check-type.ts';
 import { type Check, CheckReader, type PoolChecks } from '../checks.ts';
 import { dns } from '../dns.ts';
 import { http, https } from '../http.ts';
 import { tcp } from '../tcp.ts';
 import { udp } from '../udp.ts';
-import { Report } from '../../../runtime/config/problems.ts';
 
 /** One port of one VIP. */
 export interface Service {
@@ -46,7 +43,7 @@ function checksIn(config: Config): PoolChecks {
   const reader = new CheckReader();
   for (const type of [tcp, http, https, udp, dns]) reader.add(type);
   // The config is valid, so the only complaints are of other plugins' types, which are left out.
-  return reader.read(config, new Report());
+  return reader.read(config, { error() {}, warn() {} });
 }
 
 function takes({ ports }: Vip, port: number): boolean {

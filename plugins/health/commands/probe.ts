@@ -2,16 +2,9 @@
 
 import type { AddressInfo } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
-import type { Vip } from '../../../core/config/model.ts';
-import { sameFile, statusOf } from '../../../platform/capture/files.ts';
-import { show, suggestion } from '../../../platform/wording.ts';
-import { optionsSchema as adminOptions } from '../../admin/options.ts';
-import { everyShard, loadConfig } from '../../load.ts';
-import { schemas, UserError, z } from '../../../runtime/api.ts';
-import { columns } from '../../../platform/columns.ts';
-import { readFlags } from '../../../cli/flags.ts';
-import { complain, print, printJson } from '../../../platform/output.ts';
-import { metricsOf, serveMetrics, writeMetrics } from './metrics.ts';
+import { type CommandContext, columns, schemas, show, suggestion, UserError, type Vip, z } from 'maglev-lb';
+import { listenSchema } from '../../admin/commands.ts';
+import { mayReplace, metricsOf, serveMetrics, writeMetrics } from './metrics.ts';
 import { type Probe, planProbes, type Unprobed } from './plan.ts';
 import { type Result, runRound } from './round.ts';
 
@@ -28,7 +21,7 @@ const flagsSchema = z
     interval: period.optional(),
     rounds: schemas.integer(1, 1e9).optional(),
     metricsFile: z.string().min(1).optional(),
-    listen: adminOptions.shape.listen.unwrap().optional(),
+    listen: listenSchema.optional(),
     json: z.boolean().optional(),
   })
   .refine(({ vip, address, port }) => vip !== undefined || (address ?? port) === undefined, {
@@ -38,19 +31,20 @@ const flagsSchema = z
 type Flags = z.output<typeof flagsSchema>;
 
 /** Without a shard it plans for every VIP in the file, since a client sees them all. */
-async function planFor(path: string | undefined, flags: Flags): Promise<(Probe | Unprobed)[]> {
-  const { source, config } = await loadConfig(path, flags.shard);
+async function planFor(context: CommandContext, flags: Flags): Promise<(Probe | Unprobed)[]> {
+  const source = await context.readConfig(context.args[0]);
+  const { config } = source.check(flags.shard, { quiet: true });
   const { metricsFile: file } = flags;
-  if (file !== undefined && (sameFile(file, source.path) || statusOf(file)?.isFile() === false))
+  if (file !== undefined && !mayReplace(file, source.path))
     throw new UserError('--metrics-file: that is the config, or not a plain file. Choose another path');
-  const configs = flags.shard === undefined && config.shards.length > 0 ? everyShard(source) : [config];
+  const configs = flags.shard === undefined && config.shards.length > 0 ? source.shards() : [config];
   const names = new Set<string>();
   const isWanted = ({ name }: Vip): boolean =>
     !names.has(name) && !!names.add(name) && (flags.vip ?? name) === name;
   const plan = configs.flatMap((each) => planProbes(each, each.vips.filter(isWanted), flags));
   if (plan.length > 0) return plan;
-  if (flags.vip === undefined || names.size === 0) throw new UserError(`${source.file} has no VIP to probe`);
-  throw new UserError(`${source.file}: no VIP named ${show(flags.vip)}. ${suggestion(flags.vip, names)}`);
+  if (flags.vip === undefined || names.size === 0) throw new UserError(`${source.name} has no VIP to probe`);
+  throw new UserError(`${source.name}: no VIP named ${show(flags.vip)}. ${suggestion(flags.vip, names)}`);
 }
 
 function tableOf(results: readonly Result[]): string {
@@ -69,13 +63,13 @@ function isWell(results: readonly Result[]): boolean {
   return results.some(({ status }) => status === 'up') && !results.some(({ status }) => status === 'down');
 }
 
-export async function monitor(path: string | undefined, options: object): Promise<void> {
-  const flags = readFlags(flagsSchema, options);
-  const plan = await planFor(path, flags);
+export async function run(context: CommandContext, options: object): Promise<void> {
+  const flags = context.readFlags(flagsSchema, options);
+  const plan = await planFor(context, flags);
   const { interval = DEFAULT_INTERVAL, rounds = flags.interval || flags.listen ? Infinity : 1 } = flags;
   let metrics: string | undefined;
   const server = flags.listen && (await serveMetrics(flags.listen, () => metrics));
-  if (server) complain(`Serving /metrics on port ${(server.address() as AddressInfo).port}`);
+  if (server) context.complain(`Serving /metrics on port ${(server.address() as AddressInfo).port}`);
 
   const stop = new AbortController();
   if (rounds > 1) for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort());
@@ -89,7 +83,7 @@ export async function monitor(path: string | undefined, options: object): Promis
       if (flags.metricsFile !== undefined) writeMetrics(flags.metricsFile, metrics);
       const news = results.filter(({ status }, i) => status !== before[i]?.status);
       if (!flags.json && news.length > 0)
-        print((rounds > 1 ? `${new Date().toISOString()}\n` : '') + tableOf(news));
+        context.print((rounds > 1 ? `${new Date().toISOString()}\n` : '') + tableOf(news));
       if (round === rounds) break;
       await setTimeout(Math.max(0, next - performance.now()), undefined, { signal: stop.signal }).catch(
         () => {},
@@ -98,7 +92,7 @@ export async function monitor(path: string | undefined, options: object): Promis
   } finally {
     server?.close().closeAllConnections();
   }
-  if (flags.json) printJson({ ok: isWell(results), results });
+  if (flags.json) context.printJson({ ok: isWell(results), results });
   // A monitor that is told to stop has not failed.
   process.exitCode = stop.signal.aborted || isWell(results) ? 0 : 1;
 }

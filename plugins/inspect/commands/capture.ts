@@ -2,14 +2,10 @@ import { once } from 'node:events';
 import { createWriteStream } from 'node:fs';
 import type { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
-import { Command } from 'commander';
-import { fileError } from '../../../platform/capture/files.ts';
-import { UserError } from '../../../platform/errors.ts';
-import { oneLine } from '../../../platform/wording.ts';
+import { type CommandContext, fileError, oneLine, UserError } from 'maglev-lb';
+import { type AdminFlags, connectAdmin } from '../../admin/commands.ts';
+import { captureSchema } from '../capture.ts';
 import { Block, closingComment } from '../pcapng.ts';
-import { type AdminFlags, adminClient, withAdminOptions } from '../../admin/commands/client.ts';
-import { readFlags } from '../../../cli/flags.ts';
-import { complain } from '../../../platform/output.ts';
 
 type Filters = Partial<Record<'vip' | 'drop' | 'count' | 'duration' | 'snapLength', string>>;
 interface CaptureOptions extends AdminFlags, Filters {
@@ -55,15 +51,14 @@ async function openOutput(path: string): Promise<Writable> {
   return file;
 }
 
-async function capture(options: CaptureOptions): Promise<void> {
-  const { captureSchema } = await import('../capture.ts');
+export async function run(context: CommandContext, options: CaptureOptions): Promise<void> {
   const { out, vip, drop, count, duration, snapLength, passed } = options;
   const query = { vip, drop, count, duration, snapLength, passed: passed ? 'true' : undefined };
-  const wanted = readFlags(captureSchema, query);
+  const wanted = context.readFlags(captureSchema, query);
   if (out === '-' && process.stdout.isTTY)
     throw new UserError('a capture is binary. Pipe it into "tshark -r -", or give --out a file');
 
-  const client = await adminClient(options);
+  const client = await connectAdmin(context, options);
   // The file is opened last, so that a refused capture leaves an old one alone.
   const response = await client.stream('GET', '/api/capture', { query, timeout: wanted.duration + 10_000 });
   const progress: Progress = { packets: 0 };
@@ -75,7 +70,7 @@ async function capture(options: CaptureOptions): Promise<void> {
   process.once('SIGINT', stop).once('SIGTERM', stop);
   try {
     const output = await openOutput(out);
-    complain(`Capturing up to ${wanted.count} frames, for up to ${wanted.duration / 1000} s`);
+    context.complain(`Capturing up to ${wanted.count} frames, for up to ${wanted.duration / 1000} s`);
     await pipeline(wholeBlocks(response, progress), output);
   } catch (error) {
     stop();
@@ -85,19 +80,5 @@ async function capture(options: CaptureOptions): Promise<void> {
     throw new UserError(
       `the balancer ended the capture early. The first ${progress.packets} frames are written`,
     );
-  complain(oneLine(progress.summary ?? `${progress.packets} captured`));
+  context.complain(oneLine(progress.summary ?? `${progress.packets} captured`));
 }
-
-export const captureCommand: Command = new Command('capture')
-  .summary("record a running balancer's packets with their verdicts")
-  .description(
-    "Record the frames that a running balancer receives, as pcapng with each verdict as a comment. It needs the admin API's token. A slow reader loses frames, and never slows forwarding.",
-  )
-  .requiredOption('--out <file>', 'the pcapng file to write; - for standard output')
-  .option('--vip <name>', "only this VIP's packets")
-  .option('--drop <reason>', 'only packets dropped for this reason, or for "any"')
-  .option('--passed', "also the frames that are left to the host's kernel")
-  .option('--count <frames>', 'stop after this many (default: 100)')
-  .option('--duration <time>', 'stop after this long (default: 30s)')
-  .option('--snap-length <bytes>', 'keep at most this much of a frame (default: all)');
-withAdminOptions(captureCommand).action(capture);

@@ -1,41 +1,25 @@
-import { Command } from 'commander';
-import { oneLine } from '../../../platform/wording.ts';
+import { type CommandContext, columns } from 'maglev-lb';
+import { type AdminFlags, connectAdmin } from '../../admin/commands.ts';
 import type { Explanation } from '../explanation.ts';
-import type { FiveTuple } from '../flow.ts';
-import { type AdminFlags, adminClient, withAdminOptions } from '../../admin/commands/client.ts';
-import { columns } from '../../../platform/columns.ts';
-import { type FlowFlags, flowFlags, readFlags, withFlowOptions } from '../../../cli/flags.ts';
-import { configArgument, jsonOption, shardOption } from '../../../cli/options.ts';
-import { print } from '../../../platform/output.ts';
+import { type FiveTuple, flowSchema, plainTuple } from '../flow.ts';
+import { createExplainer } from './explain-offline.ts';
 
-interface ExplainOptions extends FlowFlags, AdminFlags {
+interface Flags extends AdminFlags, Partial<Record<keyof FiveTuple, string>> {
   readonly live?: boolean;
   readonly json?: boolean;
 }
 
 async function explainOffline(
-  path: string | undefined,
+  context: CommandContext,
   shard: string | undefined,
   flow: FiveTuple,
 ): Promise<Explanation> {
-  const { Simulation } = await import('../../../runtime/offline/simulation.ts');
-  const { createExplainer } = await import('./explain-offline.ts');
-  const { plainTuple } = await import('../flow.ts');
-  const packets = await import('../../../platform/packets.ts');
-  const { prepareOffline, readSource, resolveSource } = await import('../../load.ts');
-
-  const source = await readSource(path);
   const explainer = createExplainer();
-  const control = prepareOffline(() => {
-    const { config, ...rest } = resolveSource(source, shard);
-    return { ...rest, config: { ...config, plugins: [...config.plugins, explainer.plugin] } };
-  });
-  const simulation = new Simulation(control, () => {});
-  await simulation.start();
+  const offline = (await context.readConfig(context.args[0])).check(shard, { plugins: [explainer.plugin] });
   const { protocol, ...ends } = plainTuple(flow);
-  simulation.receive([{ frame: packets[protocol](ends) }]);
+  await offline.send([context.packets[protocol](ends)]);
   const explanation = explainer.explain(flow);
-  const { shards } = control.config;
+  const { shards } = offline.config;
   if (explanation.vip !== undefined || shard !== undefined || shards.length === 0) return explanation;
   const note = `The VIPs of shards were not tried. Add --shard with one of ${shards.join(', ')}`;
   return {
@@ -45,29 +29,13 @@ async function explainOffline(
   };
 }
 
-async function explain(path: string | undefined, options: ExplainOptions): Promise<void> {
-  const { flowSchema, plainTuple } = await import('../flow.ts');
-  const flow = readFlags(flowSchema, flowFlags(options));
+export async function run(context: CommandContext, flags: Flags): Promise<void> {
+  const flow = context.readFlags(flowSchema.strip(), flags);
   let explanation: Explanation;
-  if (options.live || options.admin !== undefined) {
-    const client = await adminClient({ ...options, config: path });
+  if (flags.live || flags.admin !== undefined) {
+    const client = await connectAdmin(context, { ...flags, config: context.args[0] });
     explanation = await client.json('GET', '/api/explain', { query: plainTuple(flow) });
-  } else explanation = await explainOffline(path, options.shard, flow);
-  print(
-    options.json
-      ? `${JSON.stringify(explanation)}\n`
-      : columns(explanation.steps.map((step) => step.map(oneLine))),
-  );
+  } else explanation = await explainOffline(context, flags.shard, flow);
+  if (flags.json) context.printJson(explanation);
+  else context.print(columns(explanation.steps));
 }
-
-export const explainCommand: Command = new Command('explain')
-  .summary('say which VIP and backend a flow gets, and why')
-  .description(
-    'Say which VIP and backend a flow gets, and why. No traffic is sent. On a config alone it runs the pipeline in memory, and needs no root, DPDK or network. With --live or --admin it asks a running balancer, which knows health and tracked flows.',
-  )
-  .addArgument(configArgument())
-  .addOption(shardOption());
-withFlowOptions(explainCommand, { from: 'required', sourcePort: 'default: 40000' })
-  .option('--live', 'ask the running balancer')
-  .addOption(jsonOption());
-withAdminOptions(explainCommand, { config: false }).action(explain);

@@ -1,17 +1,9 @@
-import { Command } from 'commander';
-import type { Member } from '../../../core/config/model.ts';
-import { oneLine } from '../../../platform/wording.ts';
-import { columns } from '../../../platform/columns.ts';
-import { configArgument, jsonOption, parseName } from '../../../cli/options.ts';
-import { print, printJson } from '../../../platform/output.ts';
+import { type CommandContext, columns, type Member, oneLine } from 'maglev-lb';
+import { lookupTable } from '../index.ts';
 
-async function printTable(path: string | undefined, options: { vip: string; json?: boolean }): Promise<void> {
-  const { lookupTable } = await import('../index.ts');
-  const { findVip } = await import('../../../cli/vips.ts');
-  const { planOf } = await import('../../../runtime/offline/planned.ts');
-  const { control, at } = await findVip(path, options.vip);
-  const vip = control.config.vips[at];
-  const { members = vip.members, backends: all = members } = (await planOf(control))?.vips[at] ?? {};
+export async function run(context: CommandContext, options: { vip: string; json?: boolean }): Promise<void> {
+  const file = await context.readConfig(context.args[0]);
+  const { config: vip, members, backends: all } = await file.findVip(options.vip);
   const table = lookupTable(vip, members);
   const counts = new Map<Member | undefined, number>();
   for (const member of table) counts.set(member, (counts.get(member) ?? 0) + 1);
@@ -29,24 +21,14 @@ async function printTable(path: string | undefined, options: { vip: string; json
 
   if (options.json) {
     const slots = table.flatMap((member) => member?.address.text ?? []);
-    printJson({ vip: vip.name, size: table.length, backends, slots });
+    context.printJson({ vip: vip.name, size: table.length, backends, slots });
     return;
   }
   const rows = backends.map(({ name, address, weight, slots }) => {
     return [name, address, `${weight}`, `${slots}`, `${((100 * slots) / table.length).toFixed(2)}%`];
   });
-  print(
+  context.print(
     `${oneLine(vip.name)}: ${table.length} slots\n${columns([['Backend', 'Address', 'Weight', 'Slots', 'Share'], ...rows])}`,
   );
-  if (counts.has(undefined)) print('No backend has a weight, so new flows are dropped.\n');
+  if (counts.has(undefined)) context.print('No backend has a weight, so new flows are dropped.\n');
 }
-
-export const tableCommand: Command = new Command('table')
-  .summary("print each backend's share of a VIP")
-  .description(
-    "Build a VIP's lookup table with every backend healthy, and print each backend's share. With --json it also lists every slot.",
-  )
-  .addArgument(configArgument())
-  .requiredOption('--vip <name>', 'the VIP, by its name in the config', parseName)
-  .addOption(jsonOption())
-  .action(printTable);

@@ -1,11 +1,8 @@
 // Measures each VIP's traffic from the counters of running balancers, and of the switches that they watch.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { z } from 'zod';
-import { UserError } from '../../../platform/errors.ts';
-import { HeaderBytes } from '../../../platform/wire.ts';
-import { show } from '../../../platform/wording.ts';
-import { offloadStatusSchema } from '../index.ts';
-import type { AdminClient } from '../../admin/commands/client.ts';
+import { HeaderBytes, show, UserError, z } from 'maglev-lb';
+import type { AdminClient } from '../../admin/commands.ts';
+import { offloadStatusSchema } from '../status.ts';
 
 const placesSchema = offloadStatusSchema.pick({ vips: true });
 const statusSchema = z.object({

@@ -1,8 +1,9 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { readDataFile } from '../../../runtime/config/data-file.ts';
 import { scratchFolder } from '../../../testing/scratch.ts';
-import { readData, resolveTopology, resolveTraffic } from './files.ts';
+import { IF_EMPTY, resolveTopology, resolveTraffic } from './files.ts';
 
 const folder = scratchFolder();
 const good = { switches: { a: null, b: {} }, links: [{ between: ['a', 'b'], capacity: '1G' }], ingress: 'a' };
@@ -17,7 +18,7 @@ function errorsOf(read) {
 
 function saved(name, content) {
   writeFileSync(join(folder, name), content);
-  return readData(join(folder, name));
+  return readDataFile(join(folder, name), IF_EMPTY);
 }
 
 test("tables come from the switch, then the file's defaults, then ours", () => {

@@ -1,8 +1,5 @@
 // Reads the planner's topology and traffic files, as configs are read.
-import { extname } from 'node:path';
-import type { KeyPath } from '../../../core/config/model.ts';
-import { schemas } from '../../../core/config/values.ts';
-import { expected, show } from '../../../platform/wording.ts';
+import { type DataReader, dataReader, expected, type KeyPath, schemas, show, validate } from 'maglev-lb';
 import { DEFAULT_TABLES, type Entries } from '../eligibility.ts';
 import {
   type Link,
@@ -15,20 +12,8 @@ import {
 } from '../plan/model.ts';
 import { MOST_LINKS, MOST_SWITCHES, Paths } from '../plan/paths.ts';
 import { capacity, rate } from '../plan/rates.ts';
-import { readText } from '../../../runtime/config/file.ts';
-import { fileError, Reading } from '../../../runtime/config/problems.ts';
-import {
-  attempt,
-  isObject,
-  type Located,
-  readFields,
-  readList,
-  readNamed,
-  readNames,
-  readObject,
-} from '../../../runtime/config/read.ts';
-import { parseConfigText } from '../../../runtime/config/text.ts';
 
+export const IF_EMPTY = 'plugins/offload/PLANNING.md shows what it should hold';
 const MOST_PREFIXES = 131_072;
 const ADVICE = 'Plan one part of the network at a time';
 
@@ -40,30 +25,32 @@ const switchShape = { offload: schemas.boolean.default(true) };
 
 type Indexes = ReadonlyMap<string, number>;
 
-export async function readData(file: string): Promise<unknown> {
-  const text = await readText(file, file);
-  const extension = extname(file).toLowerCase();
-  if (!['.json', '.yaml', '.yml'].includes(extension)) {
-    throw fileError(file, 'cannot tell the format. End the name with .json, .yaml or .yml');
-  }
-  if (text.trim() === '')
-    throw fileError(file, 'is empty. plugins/offload/PLANNING.md shows what it should hold');
-  return parseConfigText(text, extension === '.json' ? 'json' : 'yaml', file);
+interface Located<Value> {
+  readonly value: Value;
+  readonly path: KeyPath;
+}
+
+function isObject(value: unknown): value is Readonly<Record<string, unknown>> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
 
 function indexesOf(names: Iterable<string>): Indexes {
   return new Map([...names].map((name, at) => [name, at]));
 }
 
-function findSwitch({ value, path }: Located<string>, indexes: Indexes, report: Reading): number | undefined {
+function findSwitch(
+  { value, path }: Located<string>,
+  indexes: Indexes,
+  report: DataReader,
+): number | undefined {
   if (!indexes.has(value)) report.missing(path, 'switch', value, indexes);
   return indexes.get(value);
 }
 
-function readTables(value: unknown, path: KeyPath, defaults: Entries, report: Reading): Entries {
+function readTables(value: unknown, path: KeyPath, defaults: Entries, report: DataReader): Entries {
   if (value === undefined) return defaults;
-  const fields = readObject(value, path, report) ?? {};
-  const given = readFields({ host: size, ecmp: size, tunnel: size }, fields, path, report);
+  const fields = report.object(value, path) ?? {};
+  const given = report.fields({ host: size, ecmp: size, tunnel: size }, fields, path);
   const { host = defaults.host, ecmp = defaults.ecmp, tunnel = defaults.tunnel } = given;
   return { host, ecmp, tunnel };
 }
@@ -71,37 +58,37 @@ function readTables(value: unknown, path: KeyPath, defaults: Entries, report: Re
 function readSwitches(
   named: ReadonlyMap<string, Located<unknown>>,
   defaults: Entries,
-  report: Reading,
+  report: DataReader,
 ): Switch[] {
   let prefixes = 0;
   return [...named].map(([name, { value, path }]) => {
     // In YAML, a name with nothing after it is null.
-    const fields = readObject(value ?? {}, path, report) ?? {};
-    const { offload } = readFields(switchShape, fields, path, report, ['tables', 'backends']);
+    const fields = report.object(value ?? {}, path) ?? {};
+    const { offload } = report.fields(switchShape, fields, path, ['tables', 'backends']);
     const tables = readTables(fields.tables, [...path, 'tables'], defaults, report);
     const at = [...path, 'backends'];
     const written =
-      typeof fields.backends === 'string' ? [fields.backends] : readList(fields.backends, at, report);
+      typeof fields.backends === 'string' ? [fields.backends] : report.list(fields.backends, at);
     prefixes += written.length;
     report.limit(at, prefixes, MOST_PREFIXES, 'prefixes', 'Use shorter ones');
     const backends = written.flatMap(
-      (each, i) => attempt(schemas.prefix, each, [...at, i], report)?.data ?? [],
+      (each, i) => validate(schemas.prefix, each, [...at, i], report)?.data ?? [],
     );
     return { name, tables: offload ? tables : NO_TABLES, backends };
   });
 }
 
 /** A link whose capacity alone is wrong is still given, since it still connects. */
-function readLink(value: unknown, path: KeyPath, indexes: Indexes, report: Reading): Link | undefined {
-  const fields = readObject(value, path, report);
+function readLink(value: unknown, path: KeyPath, indexes: Indexes, report: DataReader): Link | undefined {
+  const fields = report.object(value, path);
   if (!fields) return undefined;
-  const given = readFields({ capacity }, fields, path, report, ['between']);
+  const given = report.fields({ capacity }, fields, path, ['between']);
   const at = [...path, 'between'];
   if (!Array.isArray(fields.between)) report.error(at, expected('a list of two switches', fields.between));
   else if (fields.between.length !== 2)
     report.error(at, `must name two switches, not ${fields.between.length}`);
   else {
-    const [a, b] = readNames(fields.between, at, report).map((name) => findSwitch(name, indexes, report));
+    const [a, b] = report.names(fields.between, at).map((name) => findSwitch(name, indexes, report));
     if (a === undefined || b === undefined) return undefined;
     if (a !== b) return { between: [a, b], capacity: given.capacity ?? 0 };
     report.error(at, 'joins a switch to itself. Name two different switches');
@@ -110,7 +97,7 @@ function readLink(value: unknown, path: KeyPath, indexes: Indexes, report: Readi
 }
 
 /** One switch, a list of switches with equal parts, or weights by switch. */
-function readIngress(value: unknown, path: KeyPath, indexes: Indexes, report: Reading): Spread {
+function readIngress(value: unknown, path: KeyPath, indexes: Indexes, report: DataReader): Spread {
   const before = report.errors.length;
   const weights: [number, number][] = [];
   const add = (name: Located<string>, part: number): void => {
@@ -118,16 +105,16 @@ function readIngress(value: unknown, path: KeyPath, indexes: Indexes, report: Re
     if (at !== undefined) weights.push([at, part]);
   };
   if (isObject(value)) {
-    for (const [name, entry] of readNamed(value, path, report)) {
-      add({ value: name, path: entry.path }, attempt(weight, entry.value, entry.path, report)?.data ?? 0);
+    for (const [name, entry] of report.named(value, path)) {
+      add({ value: name, path: entry.path }, validate(weight, entry.value, entry.path, report)?.data ?? 0);
     }
   } else if (Array.isArray(value)) {
     report.limit(path, value.length, MOST_SWITCHES, 'switches', 'List each once');
-    for (const name of readNames(value, path, report)) add(name, 1);
+    for (const name of report.names(value, path)) add(name, 1);
   } else if (value === undefined || value === null) {
     report.error(path, expected('the switches where traffic enters', value));
   } else {
-    const name = attempt(schemas.name, value, path, report);
+    const name = validate(schemas.name, value, path, report);
     if (name) add({ value: name.data, path }, 1);
   }
   const spread = spreadOf(weights);
@@ -138,20 +125,20 @@ function readIngress(value: unknown, path: KeyPath, indexes: Indexes, report: Re
 }
 
 export function resolveTopology(data: unknown, file: string): Topology {
-  const report = new Reading(file);
-  const fields = readObject(data, [], report) ?? {};
-  report.throwErrors(file);
-  readFields({}, fields, [], report, ['tables', 'switches', 'links', 'ingress', '$schema']);
+  const report = dataReader(file);
+  const fields = report.object(data, []) ?? {};
+  report.throwErrors();
+  report.fields({}, fields, [], ['tables', 'switches', 'links', 'ingress', '$schema']);
   const defaults = readTables(fields.tables, ['tables'], DEFAULT_TABLES, report);
   if (isObject(fields.switches)) {
     const count = Object.keys(fields.switches).length;
     report.limit(['switches'], count, MOST_SWITCHES, 'switches', ADVICE);
     if (count === 0) report.error(['switches'], 'is empty. Name at least one switch');
   }
-  const named = readNamed(fields.switches, ['switches'], report);
+  const named = report.named(fields.switches, ['switches']);
   const indexes = indexesOf(named.keys());
   const switches = readSwitches(named, defaults, report);
-  const written = readList(fields.links, ['links'], report);
+  const written = report.list(fields.links, ['links']);
   report.limit(['links'], written.length, MOST_LINKS, 'links', ADVICE);
   const links = written.flatMap((link, i) => readLink(link, ['links', i], indexes, report) ?? []);
   const ingress = readIngress(fields.ingress, ['ingress'], indexes, report);
@@ -165,7 +152,7 @@ export function resolveTopology(data: unknown, file: string): Topology {
       report.error(path, `has no path to ${show(switches[root].name)}. Add a link, or remove the switch`);
     }
   }
-  report.throwErrors(file);
+  report.throwErrors();
   return { switches, links, ingress };
 }
 
@@ -176,22 +163,22 @@ export function resolveTraffic(
   topology: Topology,
   vips: ReadonlyMap<string, unknown>,
 ): Map<string, Traffic> {
-  const report = new Reading(file);
+  const report = dataReader(file);
   const indexes = indexesOf(topology.switches.map(({ name }) => name));
   const traffic = new Map<string, Traffic>();
-  for (const [name, { value, path }] of readNamed(data, [], report)) {
+  for (const [name, { value, path }] of report.named(data, [])) {
     if (!vips.has(name)) report.missing(path, 'VIP', name, vips);
     if (isObject(value)) {
-      const given = readFields({ rate }, value, path, report, ['ingress']);
+      const given = report.fields({ rate }, value, path, ['ingress']);
       const ingress =
         value.ingress === undefined
           ? undefined
           : readIngress(value.ingress, [...path, 'ingress'], indexes, report);
       traffic.set(name, { rate: given.rate ?? 0, ingress });
     } else {
-      traffic.set(name, { rate: attempt(rate, value, path, report)?.data ?? 0 });
+      traffic.set(name, { rate: validate(rate, value, path, report)?.data ?? 0 });
     }
   }
-  report.throwErrors(file);
+  report.throwErrors();
   return traffic;
 }

@@ -1,9 +1,8 @@
 // An offload plan as text.
-import { oneLine } from '../../../platform/wording.ts';
+import { columns, oneLine, plural } from 'maglev-lb';
 import { TABLES } from '../eligibility.ts';
 import type { OffloadPlan, SoftwareLoad, VipPlan } from '../plan/plan.ts';
 import { formatRate } from '../plan/rates.ts';
-import { columns, plural } from '../../../platform/columns.ts';
 
 function percent(share: number): string {
   return `${(100 * share).toFixed(1)}%`;

@@ -1,9 +1,8 @@
 // Builds the packets that `maglev trace` sends.
 import { randomInt } from 'node:crypto';
-import { HeaderBytes } from '../../../platform/wire.ts';
-import { type FiveTuple, plainTuple } from '../../inspect/flow.ts';
+import { type CommandContext, HeaderBytes } from 'maglev-lb';
+import { type FiveTuple, plainTuple } from '../../inspect/commands.ts';
 import { type Mark, MarkedLength, MarkField, writeMark } from '../wire.ts';
-import { fragment, sctp, tcp, udp } from '../../../platform/packets.ts';
 
 export interface Marking {
   readonly mark: Omit<Mark, 'piece'>;
@@ -24,7 +23,11 @@ const FILLER = 0xff;
  * Ethernet frames. The transport checksum is wrong on purpose: balancers do not check it, and the backend's
  * kernel then throws the packet away, so that no socket sees it and nothing answers.
  */
-export function markedFrames(flow: FiveTuple, { mark, key, fragments, syn }: Marking): Buffer[] {
+export function buildMarked(
+  flow: FiveTuple,
+  { mark, key, fragments, syn }: Marking,
+  packets: CommandContext['packets'],
+): Buffer[] {
   const { protocol, ...ends } = plainTuple(flow);
   const isIpv4 = flow.to.family === 4;
   const [ipBytes, markedLength] = isIpv4
@@ -40,9 +43,9 @@ export function markedFrames(flow: FiveTuple, { mark, key, fragments, syn }: Mar
   // The kernel would replace an id of 0 with another in each fragment.
   const id = randomInt(1, isIpv4 ? 2 ** 16 : 2 ** 31);
   const options = { ...ends, payload, flags: syn ? 'S' : 'A', ...(isIpv4 && { id }) };
-  const frame = { tcp, udp, sctp }[protocol](options);
+  const frame = packets[protocol](options);
   const at = HeaderBytes.ethernet + ipBytes + CHECKSUM_AT[protocol];
   // In UDP, 0 would mean that there is no checksum to be wrong.
   frame.writeUInt16BE(frame.readUInt16BE(at) ^ 0x5555 || 1, at);
-  return fragment(frame, markedLength, { id });
+  return packets.fragment(frame, markedLength, { id });
 }

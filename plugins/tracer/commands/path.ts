@@ -1,8 +1,7 @@
 // Puts reports, which come in any order, into the order of the packet's way.
-import { oneLine } from '../../../platform/wording.ts';
-import { describeJourney } from '../../inspect/journey.ts';
+import { columns, oneLine } from 'maglev-lb';
+import { describeJourney } from '../../inspect/index.ts';
 import type { Hop } from '../wire.ts';
-import { columns } from '../../../platform/columns.ts';
 
 export interface Path {
   readonly hops: readonly Hop[];

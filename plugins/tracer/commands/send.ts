@@ -2,14 +2,11 @@
 import { randomBytes } from 'node:crypto';
 import { createSocket, type Socket as DatagramSocket } from 'node:dgram';
 import { once } from 'node:events';
-import { type Address, parseAddress } from '../../../platform/address.ts';
-import { UserError } from '../../../platform/errors.ts';
-import { domainOf, SOCK_RAW, Socket, socketAddress } from '../../../platform/linux/socket.ts';
-import { codeOf } from '../../../platform/linux/system.ts';
-import { HeaderBytes } from '../../../platform/wire.ts';
-import { endpoint, type FiveTuple } from '../../inspect/flow.ts';
+import { type Address, type CommandContext, HeaderBytes, parseAddress, UserError } from 'maglev-lb';
+import { codeOf, domainOf, SOCK_RAW, Socket, socketAddress } from 'maglev-lb/linux';
+import type { FiveTuple } from '../../inspect/commands.ts';
 import { type Hop, parseReport, type Refusal } from '../wire.ts';
-import { type Marking, markedFrames } from './marked.ts';
+import { buildMarked, type Marking } from './marked.ts';
 import { type Path, pathOf } from './path.ts';
 
 /** A raw socket of this protocol takes packets with their IP header. */
@@ -31,6 +28,10 @@ export interface Trace {
   readonly paths: readonly Path[];
   /** Why datagrams that came to the receiver were not believed. */
   readonly refused: readonly Refusal[];
+}
+
+function endpoint({ family, text }: Address, port: number): string {
+  return `${family === 6 ? `[${text}]` : text}:${port}`;
 }
 
 function udpSocket({ family }: Address): DatagramSocket {
@@ -69,7 +70,11 @@ function sendRaw(frames: readonly Buffer[], to: Address): void {
   }
 }
 
-export async function sendTrace(flow: FiveTuple, request: TraceRequest): Promise<Trace> {
+export async function sendTrace(
+  flow: FiveTuple,
+  request: TraceRequest,
+  packets: CommandContext['packets'],
+): Promise<Trace> {
   const { receiver, key } = request;
   const socket = udpSocket(receiver);
   let timer: NodeJS.Timeout | undefined;
@@ -81,7 +86,7 @@ export async function sendTrace(flow: FiveTuple, request: TraceRequest): Promise
       );
     });
     const mark = { id: randomBytes(16).toString('hex'), receiver, port: socket.address().port };
-    const frames = markedFrames(flow, { ...request, mark });
+    const frames = buildMarked(flow, { ...request, mark }, packets);
     const reports = new Map<string, Hop>();
     const refused = new Set<Refusal>();
     const paths = (): Path[] =>

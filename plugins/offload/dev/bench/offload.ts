@@ -2,14 +2,14 @@
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { columns } from '../../../../platform/columns.ts';
-import { makePlan } from '../../commands/plan.ts';
-import { describePlan } from '../../commands/report.ts';
 import { type Random, seeded } from '../../../../dev/bench/seeded.ts';
+import { columns } from '../../../../platform/columns.ts';
+import { describePlan } from '../../commands/report.ts';
 import { type Demand, LINK_SHARE, SOFTWARE, spreadOf, type Topology } from '../../plan/model.ts';
 import { type Placement, place } from '../../plan/place.ts';
 import { formatRate } from '../../plan/rates.ts';
 import { fatTree, filesOf, skewedVips } from './cases.ts';
+import { makePlan } from './plan-command.ts';
 import { firstFit, optimum } from './rivals.ts';
 
 const VIPS = 30_000;

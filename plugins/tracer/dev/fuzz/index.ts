@@ -1,8 +1,8 @@
-import { markedFrames } from '../../commands/marked.ts';
 import type { Ends, FuzzPart } from '../../../../dev/fuzz/plugin-parts.ts';
 import { parseAddress } from '../../../../platform/address.ts';
 import { gre } from '../../../../platform/packets.ts';
 import { flowSchema } from '../../../inspect/flow.ts';
+import { markedFrames } from '../../fixtures.ts';
 import { tracer } from '../../index.ts';
 
 function marked(flow: Ends['flow'], asFragments: boolean): Buffer[] {
