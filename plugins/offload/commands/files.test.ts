@@ -102,7 +102,7 @@ test('traffic has a rate, and may enter elsewhere', () => {
 test('files are read as configs are', async () => {
   expect(await saved('a.YML', Buffer.from('\ufeffwww: 1G\r\n', 'utf16le'))).toEqual({ www: '1G' });
   await expect(saved('b.json', '{"a": 1,\n"a": 2}')).rejects.toThrow(/b\.json:2/);
-  await expect(saved('c.yaml', ' \n')).rejects.toThrow(/is empty\. docs/);
+  await expect(saved('c.yaml', ' \n')).rejects.toThrow(/is empty\. plugins\/offload\/PLANNING\.md/);
   await expect(saved('d.ts', 'a: 1')).rejects.toThrow(/cannot tell the format/);
   const levels = Array.from({ length: 30 }, (_, i) => `a${i + 1}: &a${i + 1} [*a${i}, *a${i}]`);
   await expect(saved('e.yaml', ['a0: &a0 [1]', ...levels].join('\n'))).rejects.toThrow(/4,194,304/);
