@@ -18,6 +18,11 @@ export interface Prefix {
   readonly text: string;
 }
 
+export interface PortRange {
+  readonly first: number;
+  readonly last: number;
+}
+
 /** Sixteen bytes are always IPv6, as they are in a packet. */
 export function addressFromBytes(bytes: Uint8Array): Address {
   const parsed = ipaddr.fromByteArray([...bytes]);

@@ -1,5 +1,6 @@
 // A config after validation, for one shard: every name resolved and every default filled in.
-import type { Address, Prefix } from '../../platform/address.ts';
+import type { Address, PortRange, Prefix } from '../../platform/address.ts';
+import type { DeviceTuning, WithEal } from '../../platform/dpdk/device-settings.ts';
 import type { Plugin } from '../plugin.ts';
 
 export type Protocol = 'tcp' | 'udp' | 'sctp';
@@ -21,20 +22,6 @@ export interface TapConfig {
 interface Tagged {
   /** The ids of the tags on outgoing frames, the outer first. */
   readonly vlan?: readonly number[];
-}
-
-interface WithEal {
-  /** For DPDK's start, after ours. */
-  readonly ealArgs?: readonly string[];
-}
-
-/** Each is unset unless the config sets it. */
-export interface DeviceTuning extends WithEal {
-  /** For the driver of each PCI device, as `key=value,key=value`. */
-  readonly deviceArgs?: string;
-  /** Descriptors of each queue. */
-  readonly rxRing?: number;
-  readonly txRing?: number;
 }
 
 export type PortConfig =
@@ -88,11 +75,6 @@ export interface PrefixGroup {
 export type VipMatch =
   | { readonly kind: 'prefix'; readonly prefix: Prefix }
   | { readonly kind: 'suffix'; readonly group: PrefixGroup; readonly suffix: Address; readonly bits: number };
-
-export interface PortRange {
-  readonly first: number;
-  readonly last: number;
-}
 
 export interface Vip extends Extensible {
   readonly name: string;

@@ -1,6 +1,9 @@
 import { type Address, type Prefix, parseAddress, parsePrefix } from '../../platform/address.ts';
+import type { Obstacle, Way } from '../../platform/next-hop.ts';
 import type { Config, Report, Vip } from '../config/model.ts';
 import type { Claim } from './api.ts';
+
+export type { Obstacle, Way };
 
 export type PluginClaim = Claim & { readonly plugin: string };
 
@@ -9,16 +12,6 @@ export interface RouteEntry {
   /** Unset while the next hop is not known. */
   readonly mac: Uint8Array | undefined;
 }
-
-/** What keeps packets from a destination. */
-export interface Obstacle {
-  /** There is no way there; or there is, and its gateway or the backend itself does not answer. */
-  readonly kind: 'route' | 'gateway' | 'backend';
-  readonly reason: string;
-}
-
-/** How packets leave: by the kernel's routes, to the config's `nextHopMac`, or straight to a neighbour. */
-export type Way = 'routes' | 'mac' | 'link';
 
 /** What the port is attached to. The config's `source`, `mtu` and `nextHopMac` override it. */
 export interface Link {

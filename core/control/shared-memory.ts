@@ -1,11 +1,15 @@
 import { UserError } from '../../platform/errors.ts';
-import type { SystemCalls } from '../../platform/linux/system.ts';
 import { limits } from '../config/limits.ts';
 
 const CACHE_LINE = 64;
 const HUGE_PAGE = 2 ** 21;
 
-export type Placement = Pick<SystemCalls, 'adviseHugePages' | 'alignmentOf'>;
+/** What only the system knows of memory. */
+export interface Placement {
+  /** The address of the first element, modulo 2 MiB. */
+  alignmentOf(memory: Uint8Array): number;
+  adviseHugePages(memory: Int32Array): number;
+}
 
 /** Such as `96 MiB` or `2.5 GiB`. */
 export function showBytes(bytes: number): string {

@@ -1,6 +1,7 @@
 // The command line of DPDK's Environment Abstraction Layer (EAL).
-import type { DeviceTuning } from '../../core/config/model.ts';
+
 import type { Placement } from './address-space.ts';
+import type { DeviceTuning } from './device-settings.ts';
 
 export interface EalRequest extends Placement, Pick<DeviceTuning, 'ealArgs' | 'deviceArgs'> {
   readonly cpu: number;

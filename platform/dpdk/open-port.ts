@@ -1,9 +1,8 @@
-import type { DeviceTuning } from '../../core/config/model.ts';
-import { isPciAddress } from '../../runtime/config/port.ts';
 import { messageOf } from '../errors.ts';
 import { codeOf } from '../linux/system.ts';
 import { type DpdkAddon, Driver } from './addon.ts';
 import { type Placement, placeMemory } from './address-space.ts';
+import { type DeviceTuning, isPciAddress } from './device-settings.ts';
 import { ealArguments, givesArgument } from './eal-arguments.ts';
 import { BATCH_CAPACITY, HOLD_CAPACITY, RING_CAPACITY } from './exchange.ts';
 import { freeHugeMegabytes } from './huge-pages.ts';

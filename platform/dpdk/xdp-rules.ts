@@ -1,7 +1,6 @@
 // What the XDP program knows: three tables in one longest-prefix map.
 
-import type { PortRange } from '../../core/config/model.ts';
-import type { Address, Prefix } from '../address.ts';
+import type { Address, PortRange, Prefix } from '../address.ts';
 
 /** Offsets in a key. Its first word is the number of bits that count, from `mac` on. */
 export enum Key {

@@ -1,9 +1,9 @@
 import { readFileSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
-import type { Obstacle, Way } from '../../core/control/link.ts';
 import { type Address, type Prefix, prefixContains, prefixOf } from '../address.ts';
 import { messageOf } from '../errors.ts';
 import type { Log } from '../log.ts';
+import type { Obstacle, Way } from '../next-hop.ts';
 import { Detours } from './detours.ts';
 import {
   findInterface,

@@ -4,6 +4,7 @@ import type { InterfaceAddress, KeyPath, PortConfig, Report, TapConfig } from '.
 import { hostAddress } from '../../core/config/shapes.ts';
 import { scalar, schemas } from '../../core/config/values.ts';
 import { parseWithLength } from '../../platform/address.ts';
+import { isPciAddress, readPciAddress } from '../../platform/dpdk/device-settings.ts';
 import { UserError } from '../../platform/errors.ts';
 import { expected } from '../../platform/wording.ts';
 import { type Fields, isObject, readFields } from './read.ts';
@@ -13,12 +14,6 @@ const MOST_DEVICES = 9;
 const LONGEST_DEVICE = 1023;
 /** platform/dpdk/addon.c has room for these, beside our own. */
 const MOST_EAL_ARGUMENTS = 64;
-const PCI_ADDRESS = /^([\da-f]{4,8}:)?[\da-f]{2}:[01][\da-f]\.[0-7]$/i;
-
-function readPciAddress(text: string): string | undefined {
-  const match = PCI_ADDRESS.exec(text);
-  return match ? `${match[1] ? '' : '0000:'}${text}`.toLowerCase() : undefined;
-}
 
 function readInterfaceAddress(text: string): InterfaceAddress | undefined {
   return text.split('/').length === 2 ? parseWithLength(text) : undefined;
@@ -118,10 +113,6 @@ export const vdevPortShape = {
   vlan,
   ...tuningShape,
 };
-
-export function isPciAddress(device: string): boolean {
-  return PCI_ADDRESS.test(device);
-}
 
 const forms = ['interface', 'pci', 'vdev'];
 const portForms = '"lab", { interface: "eth0" }, { pci: "0000:3b:00.0" } or { vdev: "net_memif0" }';
