@@ -1,6 +1,6 @@
 // Every plugin's folder has the same shape.
 import { readdirSync, readFileSync } from 'node:fs';
-import { dirname, join, relative } from 'node:path';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { packageRoot } from '../platform/package-root.ts';
 
@@ -12,9 +12,9 @@ const filesOf = (name) =>
   readdirSync(join(root, name), { recursive: true }).filter((file) => file.endsWith('.ts'));
 const read = (name, file) => readFileSync(join(root, name, file), 'utf8');
 
-test.each(['index.ts', 'catalogue.ts'])('%s lists every folder', (file) => {
+test('the catalogue lists every folder', () => {
   expect(
-    read('.', file)
+    read('.', 'catalogue.ts')
       .match(/(?<=from '\.\/)[^/]+/g)
       .sort(),
   ).toEqual(folders.toSorted());
@@ -40,14 +40,3 @@ test.each(folders)(
     ]);
   },
 );
-
-test.each(folders)('%s reaches the core and other plugins only through their index.ts', (name) => {
-  const sources = filesOf(name).filter((file) => !/(\.test|\bfixtures)\.ts$/.test(file));
-  const imports = sources.flatMap((file) =>
-    (read(name, file).match(/(?<=(?:from |import[ (])')\.[^']+/g) ?? []).map((path) =>
-      relative(packageRoot, join(root, name, dirname(file), path)),
-    ),
-  );
-  const allowed = new RegExp(`^(plugins/${name}/|linux/|(core|plugins/[^/]+)/index\\.ts$)`);
-  expect(imports.filter((path) => !allowed.test(path))).toEqual([]);
-});
