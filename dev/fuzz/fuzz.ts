@@ -7,7 +7,7 @@ import { build } from 'esbuild';
 import { packageRoot } from '../../platform/package-root.ts';
 import { type Branch, Instrumenter } from './instrument.ts';
 import type { Bounds, LoopResult } from './loop.ts';
-import { Slate } from './slate.ts';
+import { Slate } from './shared-input.ts';
 import type { Input } from './target.ts';
 
 export interface Subject {

@@ -4,7 +4,7 @@ import { syncBuiltinESMExports } from 'node:module';
 import { parentPort, workerData } from 'node:worker_threads';
 import { mutate, pick } from './mutate.ts';
 import { probes } from './probes.ts';
-import { Slate } from './slate.ts';
+import { Slate } from './shared-input.ts';
 import { type Input, parseInput, type Target } from './target.ts';
 
 export interface Bounds {

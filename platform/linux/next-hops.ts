@@ -4,7 +4,6 @@ import { type Address, type Prefix, prefixContains, prefixOf } from '../address.
 import { messageOf } from '../errors.ts';
 import type { Log } from '../log.ts';
 import type { Obstacle, Way } from '../next-hop.ts';
-import { Detours } from './detours.ts';
 import {
   findInterface,
   type Link,
@@ -17,6 +16,7 @@ import {
 } from './interfaces.ts';
 import { type Neighbour, Neighbours } from './neighbours.ts';
 import { type Message, NLM_F_REPLACE, Subscription } from './netlink.ts';
+import { Detours } from './off-port-routes.ts';
 import { type HopGroup, RouteTable } from './route-table.ts';
 import { RTM_DELROUTE, RTM_NEWROUTE, RTN_UNICAST, readRoute } from './routes.ts';
 import { type Steps, Task } from './slices.ts';

@@ -2,7 +2,7 @@
 import { defineKey, Flag, NONE, type Pipeline, Stage } from 'maglev-lb';
 import { type VipMatcher, vipMatcherOf } from '../vip-match/index.ts';
 import { Piece, readPiece, tupleHash } from './datagram.ts';
-import { createFollower, type Limits } from './follower.ts';
+import { createFollower, type Limits } from './datagram-tracker.ts';
 import type { PeerChoice } from './peer-watch.ts';
 import { choosePeer } from './peers.ts';
 import { createProbeStage } from './probe-stage.ts';

@@ -1,9 +1,9 @@
 // Drives the scheduler by a timer, and runs the checks that it calls for.
 import { readFileSync } from 'node:fs';
-import type { Passage } from './passage.ts';
 import { type Outcome, Run } from './run.ts';
 import { cannotRun, type Probe, Scheduler, TICK_MILLISECONDS } from './scheduler.ts';
 import type { Target } from './targets.ts';
+import type { Passage } from './tunnel-sockets.ts';
 
 /** Starts in one turn of the event loop. Replies are read between turns, so a busy thread starts fewer. */
 const STARTS_A_TURN = 32;

@@ -1,9 +1,9 @@
 // Decides, for each generation, which backends serve each VIP and pool.
 import type { Address, Config, Member, Plan, PlannedPool, PlannedVip } from 'maglev-lb';
-import { findForebears } from './forebears.ts';
 import { type History, historyOf, Judgement, Verdict } from './judgement.ts';
 import { failOpen } from './keys.ts';
 import type { Monitor } from './monitor.ts';
+import { findForebears } from './predecessors.ts';
 import { awaitsOthers } from './recovery.ts';
 import { cannotRun } from './scheduler.ts';
 import type { Coverage, Targets } from './targets.ts';

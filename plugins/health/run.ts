@@ -4,8 +4,8 @@ import { once } from 'node:events';
 import { connect, Socket } from 'node:net';
 import type { Address } from 'maglev-lb';
 import type { CheckTarget } from './check-type.ts';
-import type { Passage } from './passage.ts';
 import type { Target } from './targets.ts';
+import type { Passage } from './tunnel-sockets.ts';
 
 export interface Outcome {
   /** Undefined if the fault is this host's, so that the run says nothing of the backend. */

@@ -5,8 +5,8 @@ import { type Address, type Build, HeaderBytes, Ipv4Field, Ipv6Field, messageOf,
 import { localAddresses, MarkedTun } from 'maglev-lb/linux';
 import { HeldVips } from './held-vips.ts';
 import { OUTBOX_WORDS, outbox } from './outbox.ts';
-import { type Entrance, Passage, portKey } from './passage.ts';
 import { addressOf, type CheckedVip, type Target } from './targets.ts';
+import { type Entrance, Passage, portKey } from './tunnel-sockets.ts';
 
 const CHECK_DEVICE = { name: 'maglev-check', firstMark: 0x4e000000 };
 

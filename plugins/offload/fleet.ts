@@ -6,11 +6,11 @@ import { bgpOptionsIn } from '../bgp/index.ts';
 import { type FlowTables, flowTables } from '../conntrack/index.ts';
 import { checkFlows } from './agreement.ts';
 import { ID_LIMIT } from './driver.ts';
-import type { Assigned } from './keeper.ts';
+import { ROUNDS_A_LEASE, Station } from './managed-switch.ts';
 import { assignmentOf, type Options, type SwitchOptions } from './options.ts';
+import type { Assigned } from './reconciler.ts';
 import { describeSwitch, describeVip } from './report.ts';
 import type { Service, Services } from './services.ts';
-import { ROUNDS_A_LEASE, Station } from './station.ts';
 import type { OffloadStatus } from './status.ts';
 
 /** A switch is known by where its rules are, so that a new name moves nothing. */

@@ -1,7 +1,7 @@
 // Puts the state of switches and VIPs into words.
 import type { Program } from './driver.ts';
+import type { Station } from './managed-switch.ts';
 import type { Service } from './services.ts';
-import type { Station } from './station.ts';
 import type { OffloadStatus } from './status.ts';
 
 export function describeSwitch({ keeper, session }: Station): OffloadStatus['switches'][number] {

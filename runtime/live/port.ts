@@ -13,7 +13,7 @@ import { ConfigError } from '../config/problems.ts';
 import type { Control } from '../control/control.ts';
 import { admitVlan, warnOfMerging } from './interface-needs.ts';
 import { KernelLink } from './kernel-link.ts';
-import { TapInterface } from './tap.ts';
+import { TapInterface } from './tap-interface.ts';
 import { sharedWithOtherShard } from './traffic.ts';
 
 export interface OpenPort {

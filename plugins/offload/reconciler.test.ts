@@ -4,7 +4,7 @@ import { logTo } from '../../platform/log.ts';
 import { parseAddress } from '../../runtime/api.ts';
 import { Refusal } from './driver.ts';
 import { DEFAULT_TABLES } from './eligibility.ts';
-import { Keeper } from './keeper.ts';
+import { Keeper } from './reconciler.ts';
 
 const address = parseAddress('203.0.113.10');
 const entries = { host: 1, ecmp: 509, tunnel: 3 };

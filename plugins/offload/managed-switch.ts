@@ -2,9 +2,9 @@
 import { setTimeout } from 'node:timers/promises';
 import type { Address, Log } from 'maglev-lb';
 import { BgpHostAnnouncer, type BgpPeerStatus } from '../bgp/index.ts';
-import { Keeper, type Surroundings } from './keeper.ts';
 import { type SwitchOptions, sourcesOf } from './options.ts';
 import { connectOvs, type Identity } from './ovs/driver.ts';
+import { Keeper, type Surroundings } from './reconciler.ts';
 
 /** How often a switch is read within one lease. */
 export const ROUNDS_A_LEASE = 5;
