@@ -1,6 +1,6 @@
 // Puts our XDP program on an interface, with a socket on each receive queue.
 import { messageOf, UserError } from '../errors.ts';
-import type { Link } from '../linux/interfaces.ts';
+import type { NetworkInterface as Link } from '../linux/interfaces.ts';
 import { inSlices, type Steps } from '../linux/slices.ts';
 import { codeOf, system } from '../linux/system.ts';
 import type { XdpCalls } from './addon.ts';

@@ -50,7 +50,7 @@ export const SCOPE_HOST = 254;
 const SIOCETHTOOL = 0x8946;
 const ETHTOOL_GGRO = 0x2b;
 
-export interface Link {
+export interface NetworkInterface {
   readonly name: string;
   readonly index: number;
   /** Empty if the interface has none. */
@@ -118,7 +118,7 @@ export function linkName(body: Buffer): string {
 }
 
 /** As `readInterface`, but undefined for an interface that does not exist. */
-export function findInterface(name: string): Link | undefined {
+export function findInterface(name: string): NetworkInterface | undefined {
   if (name === '' || name.includes('\0') || Buffer.byteLength(name) > LONGEST_NAME) return undefined;
   const query = [Buffer.alloc(LINK_HEADER), attribute(IFLA_IFNAME, name)];
   const body = ignoring(['ENODEV'], () => request(RTM_GETLINK, 0, ...query))?.[0].body;
@@ -137,7 +137,7 @@ export function findInterface(name: string): Link | undefined {
   };
 }
 
-export function readInterface(name: string): Link {
+export function readInterface(name: string): NetworkInterface {
   const link = findInterface(name);
   if (link) return link;
   const names = new Set([...dump(RTM_GETLINK, Buffer.alloc(LINK_HEADER))].map(({ body }) => linkName(body)));

@@ -21,13 +21,13 @@ const FIRST_TABLE = 0x4d000000;
 const TABLES = 0x1000000;
 const CLAIM_ATTEMPTS = 64;
 
-interface Claim {
+interface LockedTable {
   readonly table: number;
   readonly lock: Socket;
 }
 
 /** An abstract socket is a lock that, like a table, belongs to one network namespace, and that dies with us. */
-function claim(table: number): Claim | undefined {
+function claim(table: number): LockedTable | undefined {
   const lock = new Socket(AF_UNIX, SOCK_DGRAM);
   try {
     lock.bind(Buffer.concat([Buffer.of(AF_UNIX, 0, 0), Buffer.from(`maglev-lb/table/${table}`)]));
@@ -75,7 +75,7 @@ function* clearLeftovers(): Steps {
 /** Keeps the kernel from routing or answering the VIP packets that arrive on an interface. */
 export class KernelGuard {
   readonly #warned = new Set<string>();
-  #claim: Claim | undefined;
+  #claim: LockedTable | undefined;
   #queue: Promise<unknown> = Promise.resolve();
   #closed = false;
 
@@ -110,7 +110,7 @@ export class KernelGuard {
     this.#claim = undefined;
   }
 
-  #claimTable(): Claim {
+  #claimTable(): LockedTable {
     const start = createHash('sha256').update(`${this.interfaceName}/${this.owner}`).digest().readUInt32BE();
     for (let attempt = 0; attempt < CLAIM_ATTEMPTS; attempt++) {
       const claimed = claim(FIRST_TABLE + ((start + attempt) % TABLES));

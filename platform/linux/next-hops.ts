@@ -6,8 +6,8 @@ import type { Log } from '../log.ts';
 import type { Obstacle, Way } from '../next-hop.ts';
 import {
   findInterface,
-  type Link,
   linkName,
+  type NetworkInterface,
   RTM_DELADDR,
   RTM_DELLINK,
   RTM_NEWADDR,
@@ -16,7 +16,7 @@ import {
 } from './interfaces.ts';
 import { type Neighbour, Neighbours } from './neighbours.ts';
 import { type Message, NLM_F_REPLACE, Subscription } from './netlink.ts';
-import { Detours } from './off-port-routes.ts';
+import { OffPortRoutes } from './off-port-routes.ts';
 import { type HopGroup, RouteTable } from './route-table.ts';
 import { RTM_DELROUTE, RTM_NEWROUTE, RTN_UNICAST, readRoute } from './routes.ts';
 import { type Steps, Task } from './slices.ts';
@@ -36,7 +36,7 @@ export interface NextHopRoute {
 }
 
 /** A router's advertisement or a sysctl can hold IPv6 below the interface's MTU. */
-function readIpv6Mtu({ name }: Link): number {
+function readIpv6Mtu({ name }: NetworkInterface): number {
   try {
     return Number(readFileSync(`/proc/sys/net/ipv6/conf/${name}/mtu`, 'utf8'));
   } catch {
@@ -51,17 +51,17 @@ function readIpv6Mtu({ name }: Link): number {
 export class NextHops {
   readonly #changeListeners: (() => void)[] = [];
   readonly #reachListeners: (() => void)[] = [];
-  readonly #linkListeners: ((link: Link) => void)[] = [];
+  readonly #linkListeners: ((link: NetworkInterface) => void)[] = [];
   readonly #waiters = new Map<() => void, boolean>();
   readonly #subscriptions: Subscription[];
   readonly #task: Task;
-  #link: Link;
+  #link: NetworkInterface;
   #neighbours: Neighbours;
   #table = new RouteTable();
   #wanted: readonly Address[] = [];
   /** What the wanted destinations still wait for. Undefined until that has been worked out. */
   #missing: { unrouted: boolean; groups: Set<HopGroup>; hosts: Address[] } | undefined;
-  readonly #detours: Detours;
+  readonly #offPortRoutes: OffPortRoutes;
   #ipv6Mtu = Infinity;
   #linkIsStale = true;
   #routesAreStale = true;
@@ -83,7 +83,7 @@ export class NextHops {
         log.warn(`Cannot read the routes of ${interfaceName}: ${messageOf(error)}`);
       },
     );
-    this.#detours = new Detours({
+    this.#offPortRoutes = new OffPortRoutes({
       port: () => this.#link,
       ownPathTo: (destination) => this.#table.pathTo(destination),
       onDone: (hasChanged) => {
@@ -144,8 +144,8 @@ export class NextHops {
   /** What keeps packets from a wanted destination. A neighbour that has stopped answering does. */
   obstacleTo(destination: Address, way: Way): Obstacle | undefined {
     const { name } = this.#link;
-    const detour = this.#detours.get(destination);
-    if (detour && (detour.isLocal || way !== 'mac')) return { kind: 'route', reason: detour.reason };
+    const offPort = this.#offPortRoutes.get(destination);
+    if (offPort && (offPort.isLocal || way !== 'mac')) return { kind: 'route', reason: offPort.reason };
     if (way === 'mac') return undefined;
     const group = this.#table.groupFor(destination);
     if (!group) return { kind: 'route', reason: `no route to it leaves by ${name}` };
@@ -183,7 +183,7 @@ export class NextHops {
       return false;
     if (this.#link.addresses.some((own) => prefixContains(prefix, own))) return false;
     // Linux answers ARP for the addresses of every interface, and neighbour discovery for that one's alone.
-    return address.family === 6 || !this.#detours.hostAddresses.has(address.text);
+    return address.family === 6 || !this.#offPortRoutes.hostAddresses.has(address.text);
   }
 
   /** Every route, and each known neighbour as a host route. No prefix comes twice, and the longest wins. */
@@ -211,14 +211,15 @@ export class NextHops {
   }
 
   /** Calls back when what `readInterface` gives has changed. A deleted interface counts as down. */
-  onLink(listener: (link: Link) => void): void {
+  onLink(listener: (link: NetworkInterface) => void): void {
     this.#linkListeners.push(listener);
   }
 
   close(): void {
     this.#closed = true;
     clearTimeout(this.#publisher);
-    for (const part of [this.#task, this.#detours, this.#neighbours, ...this.#subscriptions]) part.close();
+    for (const part of [this.#task, this.#offPortRoutes, this.#neighbours, ...this.#subscriptions])
+      part.close();
     for (const finish of this.#waiters.keys()) finish();
   }
 
@@ -231,7 +232,7 @@ export class NextHops {
         if (movesRoutes || (hasNewMac && this.#table.groupFor(neighbour.address)?.isOnLink))
           this.#hasChanged = true;
         this.#reachHasChanged ||=
-          this.#detours.has(neighbour.address) || this.#table.hasGateway(neighbour.address);
+          this.#offPortRoutes.has(neighbour.address) || this.#table.hasGateway(neighbour.address);
       }
       this.#publishSoon();
     });
@@ -245,11 +246,11 @@ export class NextHops {
     // A route also goes with its source address, which may be on any interface.
     if (isOurs) this.#invalidateLink();
     else if (type === RTM_DELADDR) this.#invalidateRoutes();
-    else this.#detours.invalidate();
+    else this.#offPortRoutes.invalidate();
   }
 
   #onRouteEvent(message: Message): void {
-    this.#detours.invalidate();
+    this.#offPortRoutes.invalidate();
     if (this.#routesAreStale) return;
     const isRoute = message.type === RTM_NEWROUTE || message.type === RTM_DELROUTE;
     if (isRoute && !(message.flags & NLM_F_REPLACE)) {
@@ -287,7 +288,7 @@ export class NextHops {
       yield;
     }
     this.#neighbours.keepFresh({ gateways: this.#table.gateways(), hosts });
-    this.#detours.want(wanted);
+    this.#offPortRoutes.want(wanted);
     if (wanted === this.#wanted) this.#missing = { unrouted, groups, hosts: hosts.slice() };
     this.#publishSoon();
   }
@@ -300,7 +301,7 @@ export class NextHops {
     table.update(this.#findNeighbour);
     const isSame = (yield* table.isWithin(this.#table)) && (yield* this.#table.isWithin(table));
     this.#table = table;
-    this.#detours.invalidate();
+    this.#offPortRoutes.invalidate();
     const ipv6Mtu = readIpv6Mtu(this.#link);
     if (table.update(this.#findNeighbour) || !isSame || ipv6Mtu !== this.#ipv6Mtu) this.#hasChanged = true;
     this.#ipv6Mtu = ipv6Mtu;
@@ -327,7 +328,7 @@ export class NextHops {
   }
 
   #isSettled(needsMacs: boolean): boolean {
-    if (!this.#missing || !this.#detours.isComplete) return false;
+    if (!this.#missing || !this.#offPortRoutes.isComplete) return false;
     if (!needsMacs) return true;
     if (this.#missing.unrouted || !this.#neighbours.isLoaded) return false;
     const { groups, hosts } = this.#missing;

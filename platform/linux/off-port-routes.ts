@@ -2,7 +2,7 @@
 // another interface, and reading every route of the host would cost too much on one that holds a full table.
 import { isDeepStrictEqual } from 'node:util';
 import type { Address } from '../address.ts';
-import { type Link, linkName, localAddresses } from './interfaces.ts';
+import { linkName, localAddresses, type NetworkInterface } from './interfaces.ts';
 import { ignoring, request, uint32 } from './netlink.ts';
 import type { Path } from './route-table.ts';
 import { lookUpRoute, RTN_LOCAL, TABLE_MAIN } from './routes.ts';
@@ -13,13 +13,13 @@ const RTM_GETLINK = 18;
 const BUSY_SHARE = 1 / 4;
 
 /** Why packets for a destination must not leave by the port. */
-interface Detour {
+interface OffPortRoute {
   readonly reason: string;
   /** The destination is this host, so that no choice of next hop helps. */
   readonly isLocal: boolean;
 }
 
-type Port = Pick<Link, 'name' | 'index'>;
+type Port = Pick<NetworkInterface, 'name' | 'index'>;
 
 function interfaceName(index: number): string {
   const query = [uint32(0), uint32(index), uint32(0), uint32(0)];
@@ -28,7 +28,7 @@ function interfaceName(index: number): string {
 }
 
 /** `own` is the best route there by the port. */
-function findDetour(destination: Address, port: Port, own: Path | undefined): Detour | undefined {
+function findOffPortRoute(destination: Address, port: Port, own: Path | undefined): OffPortRoute | undefined {
   const route = lookUpRoute(destination);
   const isLoopback = destination.family === 4 ? destination.bytes[0] === 127 : destination.text === '::1';
   if (isLoopback || (route !== 'refused' && route?.type === RTN_LOCAL))
@@ -50,23 +50,23 @@ function findDetour(destination: Address, port: Port, own: Path | undefined): De
   };
 }
 
-export interface DetourHost {
+export interface OffPortRoutesHost {
   port(): Port;
   ownPathTo(destination: Address): Path | undefined;
   onDone(hasChanged: boolean): void;
   onError(error: unknown): void;
 }
 
-/** Keeps the detours of some destinations, and this host's addresses, up to date. */
-export class Detours {
+/** Keeps the off-port routes of some destinations, and this host's addresses, up to date. */
+export class OffPortRoutes {
   hostAddresses: ReadonlySet<string> = new Set();
-  #found = new Map<string, Detour | undefined>();
+  #found = new Map<string, OffPortRoute | undefined>();
   #wanted: readonly Address[] = [];
   #lookedUp: readonly Address[] | undefined;
   #areStale = false;
   readonly #task: Task;
 
-  constructor(private readonly host: DetourHost) {
+  constructor(private readonly host: OffPortRoutesHost) {
     this.#task = new Task(() => this.#work(), host.onError);
   }
 
@@ -78,7 +78,7 @@ export class Detours {
     return this.#found.has(text);
   }
 
-  get({ text }: Address): Detour | undefined {
+  get({ text }: Address): OffPortRoute | undefined {
     return this.#found.get(text);
   }
 
@@ -104,13 +104,15 @@ export class Detours {
     this.#areStale = false;
     const hostAddresses = new Set(Array.from(localAddresses(), ({ address }) => address.text));
     let hasChanged = !isDeepStrictEqual(hostAddresses, this.hostAddresses);
-    const found = new Map<string, Detour | undefined>();
+    const found = new Map<string, OffPortRoute | undefined>();
     for (const destination of wanted) {
       const known = this.get(destination);
       const isKnown = !areStale && this.has(destination);
-      const detour = isKnown ? known : findDetour(destination, host.port(), host.ownPathTo(destination));
-      found.set(destination.text, detour);
-      hasChanged ||= detour?.reason !== known?.reason;
+      const offPort = isKnown
+        ? known
+        : findOffPortRoute(destination, host.port(), host.ownPathTo(destination));
+      found.set(destination.text, offPort);
+      hasChanged ||= offPort?.reason !== known?.reason;
       yield;
     }
     this.#found = found;

@@ -9,7 +9,7 @@ export interface Limits {
   readonly maxHeld: number;
 }
 
-export interface Follower {
+export interface DatagramTracker {
   /** Fragment `i` is a first one, and has been through `select`. It may add packets to the batch. */
   lead(i: number): void;
   /** The first fragment that `pieces` describes from `p` was dropped. */
@@ -27,7 +27,7 @@ const LARGEST_BATCH = 384;
 /** What `select` may have said about the way to the backend. */
 const ROUTE_FLAGS = Flag.crossed | Flag.toBalancer;
 
-export function createFollower(pipeline: Pipeline, { capacity, maxHeld }: Limits): Follower {
+export function createDatagramTracker(pipeline: Pipeline, { capacity, maxHeld }: Limits): DatagramTracker {
   const { batch, clock } = pipeline;
   const { flags, vip, backend, tunnelBytes } = batch;
   // A waiting entry holds a fragment, so orphans never take the place of a decided datagram.

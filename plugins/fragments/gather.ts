@@ -2,7 +2,7 @@
 import { defineKey, Flag, NONE, type Pipeline, Stage } from 'maglev-lb';
 import { type VipMatcher, vipMatcherOf } from '../vip-match/index.ts';
 import { Piece, readPiece, tupleHash } from './datagram.ts';
-import { createFollower, type Limits } from './datagram-tracker.ts';
+import { createDatagramTracker, type Limits } from './datagram-tracker.ts';
 import type { PeerChoice } from './peer-watch.ts';
 import { choosePeer } from './peers.ts';
 import { createProbeStage } from './probe-stage.ts';
@@ -27,7 +27,7 @@ const THREAD_SEED = 0x66726167;
 export function gather(pipeline: Pipeline, limits: Limits): void {
   const { batch, hooks, thread, threads } = pipeline;
   const { family, protocol, destination, destinationPort, flags, vip, backend } = batch;
-  const follower = createFollower(pipeline, limits);
+  const datagrams = createDatagramTracker(pipeline, limits);
   const redirected = pipeline.counter('redirected', 'Fragments redirected to another balancer');
   const probes = createProbeStage(pipeline);
   const peersUp = pipeline.gauge('peers-up', 'Other balancers that get their share of fragments');
@@ -46,7 +46,7 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
   hooks.generation.tap('fragments', (generation) => {
     current = generation.get(settings) as Settings;
     matcher = vipMatcherOf(generation);
-    follower.keepVips(current.present);
+    datagrams.keepVips(current.present);
     if (thread > 0) return;
     peersUp.set(current.counts.up);
     peersDown.set(current.counts.down);
@@ -73,7 +73,7 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
 
   /** The first fragments of the notes before `end` have not come out of `select`. */
   function refuseUpTo(end: number): void {
-    for (; settled < end; settled++) follower.refuse(notes, settled * Piece.words);
+    for (; settled < end; settled++) datagrams.refuse(notes, settled * Piece.words);
   }
 
   function closeNotes(): void {
@@ -148,10 +148,10 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
       if (place[i] === 0) continue;
       refuseUpTo(Math.min(place[i] - 1, noted));
       if ((flags[i] & Flag.laterFragment) !== 0) {
-        follower.follow(i);
+        datagrams.follow(i);
       } else {
         if (settled === place[i] - 1) settled++;
-        follower.lead(i);
+        datagrams.lead(i);
       }
     }
     closeNotes();
@@ -163,7 +163,7 @@ export function gather(pipeline: Pipeline, limits: Limits): void {
   hooks.tick.tap('fragments', () => {
     // `follow` does not run in a pass that has lost all its packets.
     closeNotes();
-    follower.tick(current.timeout);
+    datagrams.tick(current.timeout);
     if (thread === 0 && current.probing !== undefined) probes.send(current.probing.board);
   });
 }

@@ -55,7 +55,7 @@ function watchBackends(
   let gathering: NodeJS.Timeout | undefined;
   const monitor = new Monitor({
     concurrency: () => controller.optionsIn(controller.config).concurrency,
-    passageFor: (target) => tunnel.passageFor(target),
+    socketsFor: (target) => tunnel.socketsFor(target),
     onOutcome(probe, outcome, changed) {
       status.record(probe, outcome, changed);
       if (changed || serving.decisions.isWaiting) rebuildSoon();

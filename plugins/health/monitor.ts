@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { type Outcome, Run } from './run.ts';
 import { cannotRun, type Probe, Scheduler, TICK_MILLISECONDS } from './scheduler.ts';
 import type { Target } from './targets.ts';
-import type { Passage } from './tunnel-sockets.ts';
+import type { TunnelSockets } from './tunnel-sockets.ts';
 
 /** Starts in one turn of the event loop. Replies are read between turns, so a busy thread starts fewer. */
 const STARTS_A_TURN = 32;
@@ -13,7 +13,7 @@ const LONGEST_STEP = 50;
 export interface MonitorHost {
   concurrency(): number;
   /** The way into the tunnel for a target that has a VIP. */
-  passageFor(target: Target): Passage;
+  socketsFor(target: Target): TunnelSockets;
   /** `changed` says that the probe has gone up or down, or that it has ceased or begun to run. */
   onOutcome(probe: Probe<Target>, outcome: Outcome, changed: boolean): void;
 }
@@ -97,7 +97,7 @@ export class Monitor {
     this.nextTurn = probes.length === STARTS_A_TURN ? setImmediate(this.startSome) : undefined;
     for (const probe of probes) {
       const { target } = probe;
-      const run = new Run(target, target.vip && this.host.passageFor(target), (outcome) => {
+      const run = new Run(target, target.vip && this.host.socketsFor(target), (outcome) => {
         if (!this.runs.delete(probe)) return;
         const couldNotRun = cannotRun(probe);
         const changed = this.scheduler.finish(probe, outcome.passed);

@@ -3,7 +3,7 @@ import type { Address, Config, Member, Plan, PlannedPool, PlannedVip } from 'mag
 import { type History, historyOf, Judgement, Verdict } from './judgement.ts';
 import { failOpen } from './keys.ts';
 import type { Monitor } from './monitor.ts';
-import { findForebears } from './predecessors.ts';
+import { findPredecessors } from './predecessors.ts';
 import { awaitsOthers } from './recovery.ts';
 import { cannotRun } from './scheduler.ts';
 import type { Coverage, Targets } from './targets.ts';
@@ -66,12 +66,12 @@ export class Planner {
   async decide(): Promise<Decisions> {
     const { plan, before, decisions } = this;
     const pace = (): unknown => plan.pace();
-    const forebears =
+    const predecessors =
       before.config && before.config !== plan.config && this.targets.hasChecks
-        ? await findForebears(plan.config.vips, before.config.vips, pace)
+        ? await findPredecessors(plan.config.vips, before.config.vips, pace)
         : undefined;
     for (const vip of plan.vips) {
-      const earlier = forebears?.get(vip.config) ?? [vip.config];
+      const earlier = predecessors?.get(vip.config) ?? [vip.config];
       await this.decideVip(
         vip,
         earlier.flatMap(({ name }) => before.vips.get(name) ?? []),
@@ -88,13 +88,13 @@ export class Planner {
     return decisions;
   }
 
-  private async decideVip(vip: PlannedVip, forebears: readonly VipRecord[]): Promise<void> {
+  private async decideVip(vip: PlannedVip, predecessors: readonly VipRecord[]): Promise<void> {
     const coverage = await this.targets.coverage(vip.members, vip.config, () => this.plan.pace());
-    const judgement = await this.judge(vip, coverage, historyOf(forebears.map((old) => old.judgement)));
+    const judgement = await this.judge(vip, coverage, historyOf(predecessors.map((old) => old.judgement)));
     const earlier: VipRecord | undefined =
-      forebears.find(({ members }) => members.length > 0) ??
-      forebears.find(({ hasServed }) => hasServed) ??
-      forebears[0];
+      predecessors.find(({ members }) => members.length > 0) ??
+      predecessors.find(({ hasServed }) => hasServed) ??
+      predecessors[0];
     const standIns = earlier && this.standInsFor(judgement, earlier);
     let state: VipState = 'serving';
     if (earlier && standIns) state = earlier.state;

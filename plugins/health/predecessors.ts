@@ -52,7 +52,7 @@ function narrowestFirst(a: Vip, b: Vip): number {
 }
 
 /** For each of `vips`, those of `earlier` that it carries on from, the closest first. */
-export async function findForebears(
+export async function findPredecessors(
   vips: readonly Vip[],
   earlier: readonly Vip[],
   pace: () => unknown,
@@ -67,37 +67,37 @@ export async function findForebears(
     await pace();
   }
 
-  const forebears = new Map<Vip, readonly Vip[]>();
+  const predecessors = new Map<Vip, readonly Vip[]>();
   const gone = new Set(earlier);
   for (const vip of vips) {
     const same = byService.get(serviceOf(vip));
-    if (same) forebears.set(vip, [same]);
+    if (same) predecessors.set(vip, [same]);
     if (same) gone.delete(same);
     await pace();
   }
 
-  const changed = vips.filter((vip) => !forebears.has(vip));
+  const changed = vips.filter((vip) => !predecessors.has(vip));
   const wide = earlier.filter(isWide).sort(narrowestFirst);
   for (const vip of changed) {
     const sharing = (list: Iterable<Vip>): Vip[] => [...list].filter((old) => sharesPorts(old, vip));
     const here = sharing(byPlace.get(placeOf(vip)) ?? []);
     const inside = isWide(vip) ? sharing(gone).filter((old) => surrounds(vip, old)) : [];
     const around = here.length > 0 ? undefined : sharing(wide).find((old) => surrounds(old, vip));
-    forebears.set(vip, [...here, ...inside, ...(around ? [around] : [])]);
+    predecessors.set(vip, [...here, ...inside, ...(around ? [around] : [])]);
     await pace();
   }
 
   // What is left has moved: it has kept its name, or else its address and so its route.
-  for (const vip of changed) for (const old of forebears.get(vip) ?? []) gone.delete(old);
+  for (const vip of changed) for (const old of predecessors.get(vip) ?? []) gone.delete(old);
   const goneByName = new Map([...gone].map((old) => [old.name, old]));
   for (const vip of changed) {
     const namesake = goneByName.get(vip.name);
-    const found = [...(forebears.get(vip) ?? []), ...(namesake ? [namesake] : [])];
-    forebears.set(
+    const found = [...(predecessors.get(vip) ?? []), ...(namesake ? [namesake] : [])];
+    predecessors.set(
       vip,
       found.length > 0 ? found : (byPlace.get(placeOf(vip)) ?? []).filter((old) => gone.has(old)),
     );
     await pace();
   }
-  return forebears;
+  return predecessors;
 }

@@ -5,7 +5,7 @@ import { connect, Socket } from 'node:net';
 import type { Address } from 'maglev-lb';
 import type { CheckTarget } from './check-type.ts';
 import type { Target } from './targets.ts';
-import type { Passage } from './tunnel-sockets.ts';
+import type { TunnelSockets } from './tunnel-sockets.ts';
 
 export interface Outcome {
   /** Undefined if the fault is this host's, so that the run says nothing of the backend. */
@@ -53,7 +53,7 @@ export class Run implements CheckTarget {
   /** `onEnd` is called once, and never before `start` has returned. */
   constructor(
     private readonly target: Target,
-    private readonly passage: Passage | undefined,
+    private readonly tunnelSockets: TunnelSockets | undefined,
     private readonly onEnd: (outcome: Outcome) => void,
   ) {
     this.address = target.vip?.address ?? target.backend;
@@ -79,7 +79,7 @@ export class Run implements CheckTarget {
   end(outcome: Outcome): void {
     if (this.isOver) return;
     this.isOver = true;
-    const fault = this.passage?.close(outcome.passed);
+    const fault = this.tunnelSockets?.close(outcome.passed);
     for (const close of this.closers) close();
     this.aborter?.abort();
     this.onEnd(fault ? { passed: undefined, reason: fault } : outcome);
@@ -87,17 +87,17 @@ export class Run implements CheckTarget {
 
   async connectTcp(): Promise<Socket> {
     this.throwIfOver();
-    const { address, port, passage } = this;
-    const socket = passage
-      ? new Socket({ fd: await passage.connectTcp(), allowHalfOpen: true })
+    const { address, port, tunnelSockets } = this;
+    const socket = tunnelSockets
+      ? new Socket({ fd: await tunnelSockets.connectTcp(), allowHalfOpen: true })
       : connect({ host: address.text, port, allowHalfOpen: true });
     this.own(socket, () => reset(socket));
-    return passage ? socket : new Promise((resolve) => socket.once('connect', () => resolve(socket)));
+    return tunnelSockets ? socket : new Promise((resolve) => socket.once('connect', () => resolve(socket)));
   }
 
   async connectUdp(): Promise<DatagramSocket> {
     this.throwIfOver();
-    const fd = this.passage?.openUdp();
+    const fd = this.tunnelSockets?.openUdp();
     const socket = createSocket(this.address.family === 4 ? 'udp4' : 'udp6');
     let isClosed = false;
     socket.once('close', () => {
@@ -105,7 +105,7 @@ export class Run implements CheckTarget {
     });
     this.own(socket, () => isClosed || socket.close());
     if (fd !== undefined) socket.bind({ fd });
-    socket.connect(this.port, (this.passage?.destination ?? this.address).text);
+    socket.connect(this.port, (this.tunnelSockets?.destination ?? this.address).text);
     await once(socket, 'connect');
     return socket;
   }

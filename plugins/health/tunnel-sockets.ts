@@ -1,4 +1,4 @@
-// The way through the tunnel for one run of a check.
+// The sockets by which one run of a check goes through the tunnel.
 import { type Address, IpProtocol, messageOf } from 'maglev-lb';
 import {
   domainOf,
@@ -27,15 +27,15 @@ export function portKey(family: number, protocol: number, port: number): number 
 }
 
 /** What the runs share. */
-export interface Entrance {
+export interface TunnelEntry {
   readonly tun: MarkedTun;
   readonly held: HeldVips;
   /** By `portKey`. */
-  readonly ports: Map<number, Passage>;
+  readonly ports: Map<number, TunnelSockets>;
   readonly ring: Int32Array;
 }
 
-export interface Way {
+export interface TunnelPath {
   /** What the outbox knows the VIP's tunnel by. */
   readonly number: number;
   readonly backend: number;
@@ -43,7 +43,7 @@ export interface Way {
   readonly mtu: number;
 }
 
-export class Passage {
+export class TunnelSockets {
   /** Set from its first socket until the run is over. */
   receiver: Receiver | undefined;
   private readonly address: Address;
@@ -57,9 +57,9 @@ export class Passage {
   private loss: string | undefined;
 
   constructor(
-    private readonly entrance: Entrance,
+    private readonly entry: TunnelEntry,
     private readonly target: Target,
-    private readonly way: Way,
+    private readonly path: TunnelPath,
   ) {
     this.address = (target.vip as CheckedVip).address;
   }
@@ -72,7 +72,11 @@ export class Passage {
   /** Gives the descriptor of a connected socket. */
   connectTcp(): Promise<number> {
     const socket = this.open(SOCK_STREAM, IpProtocol.tcp);
-    socket.setOption(IpProtocol.tcp, TCP_MAXSEG, Math.min(LARGEST_SEGMENT, this.way.mtu - MOST_HEADER_BYTES));
+    socket.setOption(
+      IpProtocol.tcp,
+      TCP_MAXSEG,
+      Math.min(LARGEST_SEGMENT, this.path.mtu - MOST_HEADER_BYTES),
+    );
     socket.connect(socketAddress(this.destination, this.target.port));
     return new Promise((resolve, reject) => {
       const onReady = (): void => {
@@ -93,13 +97,13 @@ export class Passage {
   carry(packet: Buffer): void {
     this.isBypassed = false;
     if (this.holding?.alias) setDestination(packet, this.address);
-    if (!post(this.entrance.ring, this.way.number, this.way.backend, packet))
+    if (!post(this.entry.ring, this.path.number, this.path.backend, packet))
       this.loss = 'the packet thread did not take its packets';
   }
 
   /** Returns the fault of this host, if any, that makes the run's result worthless. */
   close(passed: boolean | undefined): string | undefined {
-    const { ports } = this.entrance;
+    const { ports } = this.entry;
     this.receiver = undefined;
     for (const socket of this.sockets) socket.close();
     setTimeout(() => {
@@ -114,19 +118,19 @@ export class Passage {
   }
 
   private findFault(): string | undefined {
-    const { address, holding, entrance } = this;
+    const { address, holding, entry } = this;
     if (holding && this.look() !== holding)
       return `${address.text} came to this host, or left it, during the run`;
     if (!this.isBypassed) return this.loss;
     // They went by the ordinary route to the VIP, where any backend may have answered.
-    entrance.tun.route(address.family);
+    entry.tun.route(address.family);
     return 'its packets missed the tunnel. Keep the routing rule for them, and let them pass the firewall';
   }
 
   private look(): Holding | undefined {
-    const { address, way } = this;
+    const { address, path } = this;
     try {
-      return this.entrance.held.look(address, way.source);
+      return this.entry.held.look(address, path.source);
     } catch (error) {
       const advice = 'Grant CAP_NET_RAW, or remove the address';
       this.fault = `this host holds ${address.text}, and cannot catch replies from it (${messageOf(error)}). ${advice}`;
@@ -135,7 +139,7 @@ export class Passage {
   }
 
   private open(type: number, protocol: IpProtocol): Socket {
-    const { source } = this.way;
+    const { source } = this.path;
     if (source.text === this.address.text)
       this.fault = `the port's only address is the VIP's, so a backend would answer itself. Give the port another`;
     else this.holding ??= this.look();
@@ -143,7 +147,7 @@ export class Passage {
     const socket = new Socket(domainOf(source.family), type);
     this.sockets.push(socket);
     try {
-      socket.setOption(SOL_SOCKET, SO_MARK, this.entrance.tun.mark);
+      socket.setOption(SOL_SOCKET, SO_MARK, this.entry.tun.mark);
       socket.bind(socketAddress(source));
     } catch (error) {
       this.fault = `replies cannot return to ${source.text} (${messageOf(error)}). Add it to an interface`;
@@ -151,7 +155,7 @@ export class Passage {
     }
     const key = portKey(source.family, protocol, socket.localAddress().port);
     this.keys.push(key);
-    this.entrance.ports.set(key, this);
+    this.entry.ports.set(key, this);
     this.receiver = { holding: this.holding, onLoss: this.onLostReply };
     this.isBypassed = true;
     return socket;

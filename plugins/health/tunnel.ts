@@ -6,12 +6,12 @@ import { localAddresses, MarkedTun } from 'maglev-lb/linux';
 import { HeldVips } from './held-vips.ts';
 import { OUTBOX_WORDS, outbox } from './outbox.ts';
 import { addressOf, type CheckedVip, type Target } from './targets.ts';
-import { type Entrance, Passage, portKey } from './tunnel-sockets.ts';
+import { portKey, type TunnelEntry, TunnelSockets } from './tunnel-sockets.ts';
 
 const CHECK_DEVICE = { name: 'maglev-check', firstMark: 0x4e000000 };
 
 /** What runs need of a generation. */
-interface Ways {
+interface TunnelPaths {
   readonly build: Build;
   /** By `CheckedVip.way`. A number lasts as long as its way is in use. */
   readonly numbers: ReadonlyMap<string, number>;
@@ -38,12 +38,12 @@ function sourcesForChecks({ sources, config }: Build): Address[] {
 }
 
 export class Tunnel {
-  private entrance: Entrance | undefined;
+  private entry: TunnelEntry | undefined;
   private ring: Int32Array | undefined;
   private readonly routed = new Set<number>();
   private lastNumber = 0;
-  private proposed: Ways | undefined;
-  private serving: Ways | undefined;
+  private proposed: TunnelPaths | undefined;
+  private serving: TunnelPaths | undefined;
 
   constructor(private readonly allocate: (length: number) => Int32Array) {}
 
@@ -66,13 +66,13 @@ export class Tunnel {
 
   commit(): void {
     this.serving = this.proposed;
-    if (this.serving) this.entrance?.held.keepOnly(this.serving.addresses);
+    if (this.serving) this.entry?.held.keepOnly(this.serving.addresses);
   }
 
-  passageFor(target: Target): Passage {
-    const { build, numbers, sources } = this.serving as Ways;
+  socketsFor(target: Target): TunnelSockets {
+    const { build, numbers, sources } = this.serving as TunnelPaths;
     const { way, address } = target.vip as CheckedVip;
-    return new Passage(this.open(), target, {
+    return new TunnelSockets(this.open(), target, {
       number: numbers.get(way) as number,
       backend: build.backendId(target.backend),
       source: sources.find(({ family }) => family === address.family) as Address,
@@ -81,9 +81,9 @@ export class Tunnel {
   }
 
   close(): void {
-    this.entrance?.held.keepOnly(new Set());
-    this.entrance?.tun.close();
-    this.entrance = undefined;
+    this.entry?.held.keepOnly(new Set());
+    this.entry?.tun.close();
+    this.entry = undefined;
   }
 
   private route(build: Build, { name, address: { family } }: CheckedVip): void {
@@ -99,14 +99,14 @@ export class Tunnel {
     }
   }
 
-  private open(): Entrance {
-    if (this.entrance) return this.entrance;
+  private open(): TunnelEntry {
+    if (this.entry) return this.entry;
     const tun = new MarkedTun(CHECK_DEVICE, this.onPacket);
-    const ports = new Map<number, Passage>();
+    const ports = new Map<number, TunnelSockets>();
     const held = new HeldVips(tun.mark, (...socket) => ports.get(portKey(...socket))?.receiver);
     this.ring ??= this.allocate(OUTBOX_WORDS);
-    this.entrance = { tun, held, ports, ring: this.ring };
-    return this.entrance;
+    this.entry = { tun, held, ports, ring: this.ring };
+    return this.entry;
   }
 
   /** The kernel also sends its own IPv6 housekeeping here, which matches no port. */
@@ -115,6 +115,6 @@ export class Tunnel {
     const protocol = packet[family === 4 ? Ipv4Field.protocol : Ipv6Field.nextHeader];
     const transport = family === 4 ? HeaderBytes.ipv4 : HeaderBytes.ipv6;
     if (packet.length < transport + HeaderBytes.udp) return;
-    this.entrance?.ports.get(portKey(family, protocol, packet.readUInt16BE(transport)))?.carry(packet);
+    this.entry?.ports.get(portKey(family, protocol, packet.readUInt16BE(transport)))?.carry(packet);
   };
 }

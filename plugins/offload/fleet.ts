@@ -6,7 +6,7 @@ import { bgpOptionsIn } from '../bgp/index.ts';
 import { type FlowTables, flowTables } from '../conntrack/index.ts';
 import { checkFlows } from './agreement.ts';
 import { ID_LIMIT } from './driver.ts';
-import { ROUNDS_A_LEASE, Station } from './managed-switch.ts';
+import { ManagedSwitch, ROUNDS_A_LEASE } from './managed-switch.ts';
 import { assignmentOf, type Options, type SwitchOptions } from './options.ts';
 import type { Assigned } from './reconciler.ts';
 import { describeSwitch, describeVip } from './report.ts';
@@ -20,7 +20,7 @@ function placeOf({ address, port, openflowTable }: SwitchOptions): string {
 
 export class Fleet {
   /** By place. One that has left the config stays until it is empty. */
-  readonly #stations = new Map<string, Station>();
+  readonly #switches = new Map<string, ManagedSwitch>();
   readonly #id = randomInt(1, ID_LIMIT);
   readonly #stopping = new AbortController();
   #options: Options;
@@ -55,20 +55,20 @@ export class Fleet {
     }
     this.#servicesAt = new Map(options.switches.map((one) => [placeOf(one), byName.get(one.name) ?? []]));
     const listed = new Map(options.switches.map((one) => [placeOf(one), one]));
-    for (const [place, station] of this.#stations)
-      station.update(listed.get(place) ?? station.keeper.options);
+    for (const [place, managed] of this.#switches)
+      managed.update(listed.get(place) ?? managed.reconciler.options);
     for (const [place, one] of listed)
-      if (!this.#stations.has(place)) this.#stations.set(place, this.#open(one));
+      if (!this.#switches.has(place)) this.#switches.set(place, this.#open(one));
   }
 
   status(): OffloadStatus {
-    const stations = [...this.#stations.values()];
-    const byName = new Map(stations.map((station) => [station.keeper.options.name, station]));
+    const switches = [...this.#switches.values()];
+    const byName = new Map(switches.map((managed) => [managed.reconciler.options.name, managed]));
     const holders = new Map(
-      stations.flatMap((one) => [...one.keeper.holdings.keys()].map((id) => [id, one])),
+      switches.flatMap((one) => [...one.reconciler.holdings.keys()].map((id) => [id, one])),
     );
     return {
-      switches: stations.map(describeSwitch),
+      switches: switches.map(describeSwitch),
       vips: [...this.services.current.values()].map((service) => {
         const name = this.#assignment.get(service.name);
         const assigned = name === undefined ? undefined : byName.get(name);
@@ -79,15 +79,15 @@ export class Fleet {
 
   async stop(): Promise<void> {
     this.#stopping.abort();
-    const stations = [...this.#stations.values()];
-    this.#stations.clear();
-    await Promise.all(stations.map((station) => station.stop()));
+    const switches = [...this.#switches.values()];
+    this.#switches.clear();
+    await Promise.all(switches.map((managed) => managed.stop()));
   }
 
-  #open(options: SwitchOptions): Station {
+  #open(options: SwitchOptions): ManagedSwitch {
     const { controller, services } = this;
     const place = placeOf(options);
-    return new Station(options, {
+    return new ManagedSwitch(options, {
       log: controller.log,
       identity: { id: this.#id, group: hashBytes(Buffer.from(controller.config.shard ?? ''), 0) },
       asn: () => this.#asn,
@@ -98,9 +98,9 @@ export class Fleet {
           program ? [{ name, program, ready: flows === 'agree' && !services.pending.has(name) }] : [],
         ),
       elsewhere: (address) => {
-        for (const [other, { keeper }] of this.#stations) {
-          if (other !== place && [...keeper.holdings.values()].some((held) => held.address === address))
-            return keeper.options.name;
+        for (const [other, { reconciler }] of this.#switches) {
+          if (other !== place && [...reconciler.holdings.values()].some((held) => held.address === address))
+            return reconciler.options.name;
         }
         return undefined;
       },
@@ -121,12 +121,12 @@ export class Fleet {
         signal,
       );
       for (const [place, services] of unchecked) {
-        if (services.some(({ flows }) => flows === 'agree')) this.#stations.get(place)?.wake();
+        if (services.some(({ flows }) => flows === 'agree')) this.#switches.get(place)?.wake();
       }
-      for (const [place, station] of this.#stations) {
-        if (this.#servicesAt.has(place) || station.keeper.holdings.size > 0) continue;
-        this.#stations.delete(place);
-        void station.stop();
+      for (const [place, managed] of this.#switches) {
+        if (this.#servicesAt.has(place) || managed.reconciler.holdings.size > 0) continue;
+        this.#switches.delete(place);
+        void managed.stop();
       }
       await setTimeout(this.#options.lease / ROUNDS_A_LEASE, null, { signal }).catch(() => {});
     }

@@ -1,15 +1,15 @@
-// One switch's keeper, with its real clock, connection and BGP session.
+// One switch's reconciler, with its real clock, connection and BGP session.
 import { setTimeout } from 'node:timers/promises';
 import type { Address, Log } from 'maglev-lb';
 import { BgpHostAnnouncer, type BgpPeerStatus } from '../bgp/index.ts';
 import { type SwitchOptions, sourcesOf } from './options.ts';
 import { connectOvs, type Identity } from './ovs/driver.ts';
-import { Keeper, type Surroundings } from './reconciler.ts';
+import { type Surroundings, SwitchReconciler } from './reconciler.ts';
 
 /** How often a switch is read within one lease. */
 export const ROUNDS_A_LEASE = 5;
 
-export interface Cluster extends Omit<Surroundings, 'now' | 'connect' | 'announce' | 'backstop'> {
+export interface ManagedSwitchHost extends Omit<Surroundings, 'now' | 'connect' | 'announce' | 'backstop'> {
   readonly identity: Identity;
   asn(): number;
   /** This balancer's tunnel addresses. None while it does not forward. */
@@ -29,8 +29,8 @@ function withFields(log: Log, fields: Record<string, string>): Log {
   return { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error') };
 }
 
-export class Station {
-  readonly keeper: Keeper;
+export class ManagedSwitch {
+  readonly reconciler: SwitchReconciler;
   readonly #peer: BgpHostAnnouncer;
   readonly #running: Promise<void>;
   #routes: readonly Address[] = [];
@@ -40,22 +40,22 @@ export class Station {
 
   constructor(
     options: SwitchOptions,
-    private readonly cluster: Cluster,
+    private readonly host: ManagedSwitchHost,
   ) {
-    const log = withFields(cluster.log, { switch: options.name });
+    const log = withFields(host.log, { switch: options.name });
     this.#peer = new BgpHostAnnouncer(log);
-    this.keeper = new Keeper(options, {
-      ...cluster,
+    this.reconciler = new SwitchReconciler(options, {
+      ...host,
       log,
       now: () => performance.now(),
       connect: () =>
-        connectOvs(this.keeper.options, cluster.identity, {
-          lease: () => cluster.times().lease,
+        connectOvs(this.reconciler.options, host.identity, {
+          lease: () => host.times().lease,
           onClose: () => this.wake(),
         }),
       backstop: () => {
-        const own = sourcesOf(this.keeper.options);
-        return cluster.sources().find(({ family }) => own.some((source) => source.family === family));
+        const own = sourcesOf(this.reconciler.options);
+        return host.sources().find(({ family }) => own.some((source) => source.family === family));
       },
       announce: (addresses) => {
         this.#routes = addresses;
@@ -72,9 +72,9 @@ export class Station {
 
   /** A generation has been committed. */
   update(options: SwitchOptions): void {
-    this.#rewired ||= wiringOf(options) !== wiringOf(this.keeper.options);
-    this.keeper.options = options;
-    this.keeper.withdrawUnassigned();
+    this.#rewired ||= wiringOf(options) !== wiringOf(this.reconciler.options);
+    this.reconciler.options = options;
+    this.reconciler.withdrawUnassigned();
     this.#publish();
   }
 
@@ -88,33 +88,29 @@ export class Station {
     this.#stopped = true;
     this.wake();
     // A switch that does not answer must not hold up the exit.
-    const resigned = this.#running.then(() => this.keeper.resign());
+    const resigned = this.#running.then(() => this.reconciler.resign());
     await Promise.all([this.#peer.stop(), Promise.race([resigned, setTimeout(1000, null, { ref: false })])]);
-    this.keeper.disconnect();
+    this.reconciler.disconnect();
   }
 
   async #run(): Promise<void> {
     while (!this.#stopped) {
       this.#pause = new AbortController();
-      if (this.#rewired) this.keeper.disconnect();
+      if (this.#rewired) this.reconciler.disconnect();
       this.#rewired = false;
-      await this.keeper.step();
+      await this.reconciler.step();
       // A switch that hangs up on every connection must not be tried without rest.
-      if (this.keeper.error !== undefined && !this.#stopped) this.#pause = new AbortController();
+      if (this.reconciler.error !== undefined && !this.#stopped) this.#pause = new AbortController();
       const { signal } = this.#pause;
-      await setTimeout(this.cluster.times().lease / ROUNDS_A_LEASE, null, { signal }).catch(() => {});
+      await setTimeout(this.host.times().lease / ROUNDS_A_LEASE, null, { signal }).catch(() => {});
     }
   }
 
   #publish(): void {
     if (this.#stopped) return;
-    const { address, bgp } = this.keeper.options;
+    const { address, bgp } = this.reconciler.options;
     // The routes of a leader that has died must go with its lease.
-    const holdTime = bgp.holdTime ?? this.cluster.times().lease;
-    this.#peer.update(
-      this.cluster.asn(),
-      { ...bgp, address: bgp.address ?? address, holdTime },
-      this.#routes,
-    );
+    const holdTime = bgp.holdTime ?? this.host.times().lease;
+    this.#peer.update(this.host.asn(), { ...bgp, address: bgp.address ?? address, holdTime }, this.#routes);
   }
 }

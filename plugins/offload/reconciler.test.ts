@@ -1,10 +1,10 @@
-// The order of a keeper's steps, and faults that a real switch will not show on demand.
+// The order of a reconciler's steps, and faults that a real switch will not show on demand.
 import { expect, test } from 'vitest';
 import { logTo } from '../../platform/log.ts';
 import { parseAddress } from '../../runtime/api.ts';
 import { Refusal } from './driver.ts';
 import { DEFAULT_TABLES } from './eligibility.ts';
-import { Keeper } from './reconciler.ts';
+import { SwitchReconciler } from './reconciler.ts';
 
 const address = parseAddress('203.0.113.10');
 const entries = { host: 1, ecmp: 509, tunnel: 3 };
@@ -24,7 +24,7 @@ function setUp() {
     release: async () => void Object.assign(state, { lease: 'free' }),
     close() {},
   };
-  const keeper = new Keeper(
+  const reconciler = new SwitchReconciler(
     { tables: DEFAULT_TABLES } as never,
     {
       log: logTo(() => {}),
@@ -39,10 +39,10 @@ function setUp() {
     } as never,
   );
   const step = async () => {
-    await keeper.step();
+    await reconciler.step();
     return events.splice(0);
   };
-  return { keeper, state, world, driver, step };
+  return { reconciler, state, world, driver, step };
 }
 
 test('rules go in before their route, and outlast it by the settle time', async () => {
@@ -73,16 +73,16 @@ test.each([
   const rig = setUp();
   arrange(rig);
   expect(await rig.step()).toEqual([]);
-  expect(rig.keeper.error).toBeUndefined();
+  expect(rig.reconciler.error).toBeUndefined();
 });
 
 test('the loser of a race for the lease follows', async () => {
-  const { keeper, state, driver, step } = setUp();
+  const { reconciler, state, driver, step } = setUp();
   driver.claim = async () => {
     state.lease = 'theirs';
     throw new Refusal('taken');
   };
-  expect([await step(), keeper.leading, keeper.error]).toEqual([[], false, undefined]);
+  expect([await step(), reconciler.leading, reconciler.error]).toEqual([[], false, undefined]);
 });
 
 test.each([
@@ -110,12 +110,12 @@ test('a VIP that changes while its rules go in is not announced', async () => {
 });
 
 test('a refusal shows, and is tried again after a lease', async () => {
-  const { keeper, world, driver, step } = setUp();
+  const { reconciler, world, driver, step } = setUp();
   const { install } = driver;
   driver.install = () => Promise.reject(new Refusal('full'));
   await step();
   driver.install = install;
-  expect([await step(), keeper.obstacles.get(1)]).toEqual([[], 'full']);
+  expect([await step(), reconciler.obstacles.get(1)]).toEqual([[], 'full']);
   world.now = 10_000;
   expect(await step()).toEqual(['install 1', 'announce']);
 });

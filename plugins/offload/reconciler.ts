@@ -35,7 +35,7 @@ function isIntact(holding: Holding | undefined, { entries }: Program): boolean {
   return holding?.whole === true && TABLES.every((name) => holding.entries[name] === entries[name]);
 }
 
-export class Keeper {
+export class SwitchReconciler {
   /** Why the switch cannot be used. */
   error: string | undefined = 'not connected yet';
   leading = false;

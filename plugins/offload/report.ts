@@ -1,22 +1,26 @@
 // Puts the state of switches and VIPs into words.
 import type { Program } from './driver.ts';
-import type { Station } from './managed-switch.ts';
+import type { ManagedSwitch } from './managed-switch.ts';
 import type { Service } from './services.ts';
 import type { OffloadStatus } from './status.ts';
 
-export function describeSwitch({ keeper, session }: Station): OffloadStatus['switches'][number] {
-  const { options, error, leading, used } = keeper;
+export function describeSwitch({ reconciler, session }: ManagedSwitch): OffloadStatus['switches'][number] {
+  const { options, error, leading, used } = reconciler;
   const state = error !== undefined ? 'unreachable' : leading ? 'leading' : 'following';
   const { name, address, tables } = options;
   return { name, address: address.text, state, error, bgp: session.state, used, tables };
 }
 
 /** Undefined if the switch serves the program. */
-function obstacleOn({ keeper, session }: Station, program: Program, service: Service): string | undefined {
-  if (keeper.error !== undefined) return `its switch is unreachable: ${keeper.error}`;
+function obstacleOn(
+  { reconciler, session }: ManagedSwitch,
+  program: Program,
+  service: Service,
+): string | undefined {
+  if (reconciler.error !== undefined) return `its switch is unreachable: ${reconciler.error}`;
   // Only the leader knows of the route.
-  if (!keeper.leading && keeper.holdings.has(program.id)) return undefined;
-  if (keeper.announced.has(program.id)) {
+  if (!reconciler.leading && reconciler.holdings.has(program.id)) return undefined;
+  if (reconciler.announced.has(program.id)) {
     const { family } = program.address;
     if (session.state !== 'established') return 'the BGP session with its switch is down';
     return session.families.includes(family)
@@ -25,11 +29,15 @@ function obstacleOn({ keeper, session }: Station, program: Program, service: Ser
   }
   if (service.obstacle) return 'its table would move a tracked flow';
   if (service.flows !== 'agree') return 'its tracked flows have not been checked yet';
-  if (!keeper.leading) return "the switch's leader has not placed it";
-  return keeper.obstacles.get(program.id) ?? 'its rules are on their way';
+  if (!reconciler.leading) return "the switch's leader has not placed it";
+  return reconciler.obstacles.get(program.id) ?? 'its rules are on their way';
 }
 
-function reasonOf(service: Service, pending: boolean, assigned: Station | undefined): string | undefined {
+function reasonOf(
+  service: Service,
+  pending: boolean,
+  assigned: ManagedSwitch | undefined,
+): string | undefined {
   if (service.learning) return 'it has changed, and the flows of its old table are being learnt';
   if (!service.program) return service.reason;
   if (!assigned) return 'it is assigned to no switch';
@@ -41,17 +49,17 @@ function reasonOf(service: Service, pending: boolean, assigned: Station | undefi
 export function describeVip(
   service: Service,
   pending: boolean,
-  assigned: Station | undefined,
-  holders: ReadonlyMap<number, Station>,
+  assigned: ManagedSwitch | undefined,
+  holders: ReadonlyMap<number, ManagedSwitch>,
 ): OffloadStatus['vips'][number] {
   const { name, learning, program } = service;
   const id = (learning ?? program)?.id ?? 0;
   const reason = reasonOf(service, pending, assigned);
   const holder = reason === undefined ? assigned : holders.get(id);
-  const { packets, bytes } = holder?.keeper.holdings.get(id) ?? {};
-  const isLeaving = holder && holder.keeper.error === undefined && (learning || holder !== assigned);
+  const { packets, bytes } = holder?.reconciler.holdings.get(id) ?? {};
+  const isLeaving = holder && holder.reconciler.error === undefined && (learning || holder !== assigned);
   const state =
     reason === undefined ? 'offloaded' : isLeaving ? 'leaving' : learning ? 'learning' : 'software';
-  const [wanted, held] = [assigned, holder].map((station) => station?.keeper.options.name);
+  const [wanted, held] = [assigned, holder].map((managed) => managed?.reconciler.options.name);
   return { name, state, assigned: wanted, switch: held, reason, packets, bytes };
 }

@@ -13,7 +13,7 @@ import type { Address } from '../../platform/address.ts';
 import { MAX_MTU } from '../../platform/dpdk/exchange.ts';
 import type { Xdp } from '../../platform/dpdk/xdp.ts';
 import { UserError } from '../../platform/errors.ts';
-import { type Link as Interface, localAddresses, readInterface } from '../../platform/linux/interfaces.ts';
+import { localAddresses, type NetworkInterface, readInterface } from '../../platform/linux/interfaces.ts';
 import { KernelGuard } from '../../platform/linux/kernel-guard.ts';
 import { NextHops } from '../../platform/linux/next-hops.ts';
 import { ProtocolSinks } from '../../platform/linux/protocol-sinks.ts';
@@ -37,7 +37,7 @@ export interface KernelLinkOptions {
   /** What outgoing VLAN tags take from the interface's MTU. */
   readonly tagCost: number;
   /** The interface stands behind the port, and gets only what the pipeline passes. */
-  readonly isTap?: boolean;
+  readonly isTapInterface?: boolean;
 }
 
 /** The balancer answers no ARP itself, so a VIP on the port's own subnet is not found there. */
@@ -50,7 +50,7 @@ export function unansweredWarning({ match }: Vip, name: string, nextHops: NextHo
 
 /** The link of a Linux interface: follows its addresses, routes and neighbours, and keeps the kernel off the VIPs. */
 export class KernelLink implements Link {
-  private state: Interface;
+  private state: NetworkInterface;
   private readonly nextHops: NextHops;
   private readonly guard: KernelGuard;
   private readonly sinks: ProtocolSinks;
@@ -58,7 +58,7 @@ export class KernelLink implements Link {
   private guarded: Config | undefined;
   private wanted = new Set<string>();
   private taken: { config: Config; claims: readonly Claim[]; host: Host } | undefined;
-  private readonly atStart: Interface;
+  private readonly atStart: NetworkInterface;
 
   constructor(
     name: string,
@@ -88,7 +88,7 @@ export class KernelLink implements Link {
 
   /** The port gets its frames from the kernel's stack, which handles them too. */
   private get sharesFrames(): boolean {
-    return !this.options.xdp && !this.options.isTap;
+    return !this.options.xdp && !this.options.isTapInterface;
   }
 
   get mac(): Uint8Array {
@@ -182,7 +182,7 @@ export class KernelLink implements Link {
     await this.guard.set(vipPrefixes(config.vips));
   }
 
-  private warnOfChange({ name, index, mtu }: Interface): void {
+  private warnOfChange({ name, index, mtu }: NetworkInterface): void {
     if (index !== this.state.index && index !== this.atStart.index) {
       this.log.error(
         `${name} was removed and made again, and the port is on the old one. Restart the balancer`,

@@ -6,7 +6,7 @@ import { MAX_MTU } from '../../platform/dpdk/exchange.ts';
 import { openPort, type PortRequest } from '../../platform/dpdk/open-port.ts';
 import { Xdp } from '../../platform/dpdk/xdp.ts';
 import { messageOf, UserError } from '../../platform/errors.ts';
-import { type Link as Interface, readInterface } from '../../platform/linux/interfaces.ts';
+import { type NetworkInterface, readInterface } from '../../platform/linux/interfaces.ts';
 import type { Log } from '../../platform/log.ts';
 import { HeaderBytes } from '../../platform/wire.ts';
 import { ConfigError } from '../config/problems.ts';
@@ -48,7 +48,7 @@ export function tagCostOf(config: Config): number {
   return bytes > HeaderBytes.vlanTag ? bytes : 0;
 }
 
-function readCheckedInterface(config: Config, name: string): Interface {
+function readCheckedInterface(config: Config, name: string): NetworkInterface {
   const state = readInterface(name);
   const room = state.mtu - tagCostOf(config);
   if (config.mtu !== undefined && config.mtu > room) {
@@ -65,7 +65,7 @@ function readCheckedInterface(config: Config, name: string): Interface {
 /** Gives the reason instead, where the config lets the port do without. */
 function tryXdp(
   port: PortOf<'interface'>,
-  state: Interface,
+  state: NetworkInterface,
   dpdk: DpdkAddon,
   control: Control,
 ): Xdp | string {
@@ -169,17 +169,17 @@ function openDevice(port: PortOf<'pci' | 'vdev'>, { control, cpus, log }: Openin
   }
 
   const device = dpdk.readDevice();
-  const tap = port.tap && new TapInterface(port.tap, device.mac, request.mtu || device.mtu);
-  if (tap) {
-    dpdk.useTap(tap.fd, tagsOf(port));
-    log.info(`the kernel reaches the port through ${tap.name}`);
+  const tapInterface = port.tap && new TapInterface(port.tap, device.mac, request.mtu || device.mtu);
+  if (tapInterface) {
+    dpdk.useTap(tapInterface.fd, tagsOf(port));
+    log.info(`the kernel reaches the port through ${tapInterface.name}`);
   }
-  const name = tap?.name ?? under;
-  const tagCost = tap ? 0 : tagCostOf(config);
+  const name = tapInterface?.name ?? under;
+  const tagCost = tapInterface ? 0 : tagCostOf(config);
   const kernel =
     name === undefined
       ? undefined
-      : new KernelLink(name, config.shard, log, control.rebuild, { tagCost, isTap: !!tap });
+      : new KernelLink(name, config.shard, log, control.rebuild, { tagCost, isTapInterface: !!tapInterface });
   let wasResetting = false;
   return {
     dpdk,
@@ -195,13 +195,13 @@ function openDevice(port: PortOf<'pci' | 'vdev'>, { control, cpus, log }: Openin
         log.warn('the device is being reset, and forwards nothing until it is back');
       if (!resetting && wasResetting) log.info('the device is back from its reset');
       wasResetting = resetting;
-      const up = kernel && !tap ? !resetting : hasLink;
-      tap?.follow(up);
+      const up = kernel && !tapInterface ? !resetting : hasLink;
+      tapInterface?.follow(up);
       return up && (kernel?.up ?? true);
     },
     close() {
       kernel?.close();
-      tap?.close();
+      tapInterface?.close();
       return dpdk.closePort();
     },
   };
