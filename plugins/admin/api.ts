@@ -3,7 +3,7 @@ import { type ConfigOutcome, type Controller, configLoader, MAX_CONFIG_BYTES, sc
 import { etcdStatus } from '../etcd/index.ts';
 import type { Condition } from './condition.ts';
 import { Drains } from './drains.ts';
-import { flowPage, flowQuery, listFlows } from './flows.ts';
+import { flowPage, flowQuery, listFlows } from '../conntrack/flows-route.ts';
 import { answers, content, parametersOf, problems } from './openapi.ts';
 import { type Exchange, showProblems } from './request.ts';
 import { type AdminRoute, HttpError, ready } from './routes.ts';

@@ -1,8 +1,8 @@
 import { type Controller, ControlStage, definePlugin } from 'maglev-lb';
-import { familiesOf } from './families.ts';
-import type { Meters } from './meters.ts';
+import { familiesOf } from '../../runtime/readings/families.ts';
+import type { Meters } from '../../runtime/readings/meters.ts';
 import { optionsSchema, telemetryOptions } from './options.ts';
-import { prometheusText } from './prometheus.ts';
+import { prometheusText } from '../admin/prometheus.ts';
 
 export {
   alike,
@@ -12,7 +12,7 @@ export {
   vipStanding,
   weightIn,
   whyUnreachable,
-} from './inventory.ts';
+} from '../../runtime/readings/inventory.ts';
 
 /** An instrument that is made before there is a provider records nothing. */
 const FIRST = { name: 'telemetry', stage: ControlStage.first };
@@ -24,7 +24,7 @@ const started = new WeakMap<object, Promise<Meters>>();
 function useMeters(controller: Controller): void {
   const { hooks } = controller;
   hooks.start.tapPromise(FIRST, async () => {
-    const meters = started.get(hooks) ?? import('./meters.ts').then((sdk) => sdk.startMeters(controller));
+    const meters = started.get(hooks) ?? import('../../runtime/readings/meters.ts').then((sdk) => sdk.startMeters(controller));
     started.set(hooks, meters);
     await meters;
   });

@@ -15,8 +15,8 @@ import {
 } from '@opentelemetry/sdk-metrics';
 import { BasicTracerProvider, BatchSpanProcessor } from '@opentelemetry/sdk-trace-base';
 import { type Controller, type Log, version } from 'maglev-lb';
-import { familiesOf } from './families.ts';
-import type { Family } from './family.ts';
+import { familiesOf } from '../../runtime/readings/families.ts';
+import type { Family } from '../../runtime/readings/family.ts';
 import type { TelemetryOptions } from './options.ts';
 
 /** Points in one request. It bounds both the request and the time that encoding holds the main thread. */

@@ -1,8 +1,8 @@
 // Lists tracked flows, a page at a time.
 import { setImmediate } from 'node:timers/promises';
 import { type Controller, IpProtocol, schemas, z } from 'maglev-lb';
-import { flowTables, type TrackedFlow } from '../conntrack/index.ts';
-import { HttpError } from './routes.ts';
+import { flowTables, type TrackedFlow } from './index.ts';
+import { HttpError } from '../admin/routes.ts';
 
 export const flowQuery = z.strictObject({
   from: schemas.address.optional().describe("Only this client address's flows"),

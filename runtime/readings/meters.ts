@@ -10,7 +10,7 @@ import {
 } from '@opentelemetry/resources';
 import { MeterProvider, MetricReader } from '@opentelemetry/sdk-metrics';
 import { type Controller, version } from 'maglev-lb';
-import { telemetryOptions } from './options.ts';
+import { telemetryOptions } from '../../plugins/telemetry/options.ts';
 
 export interface Meters {
   /** What plugins have recorded through `@opentelemetry/api`, as Prometheus's text. */
@@ -43,7 +43,7 @@ export async function startMeters(controller: Controller): Promise<Meters> {
     .merge(resourceFromAttributes(options?.attributes ?? {}));
   const scraped = new ScrapeReader();
   const collect = () => scraped.collect({ timeoutMillis: COLLECT_MILLISECONDS });
-  const otlp = options && (await import('./otlp.ts')).startOtlp(controller, options, resource);
+  const otlp = options && (await import('../../plugins/telemetry/otlp.ts')).startOtlp(controller, options, resource);
   const provider = new MeterProvider({ resource, readers: [scraped, ...(otlp?.readers ?? [])] });
   metrics.setGlobalMeterProvider(provider);
   // The SDK keeps a copy of each export for every other reader, until that one collects.

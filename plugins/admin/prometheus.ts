@@ -1,6 +1,6 @@
 // Prometheus's text format, version 0.0.4.
 import { setImmediate } from 'node:timers/promises';
-import type { Family, Labels } from './family.ts';
+import type { Family, Labels } from '../../runtime/readings/family.ts';
 
 const CHUNK_LENGTH = 64 * 1024;
 const ESCAPES: Readonly<Record<string, string>> = { '\\': '\\\\', '\n': '\\n', '"': '\\"' };

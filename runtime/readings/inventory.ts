@@ -1,7 +1,7 @@
 // How the VIPs and backends of a generation stand, as metrics and the admin API report them.
 import { setImmediate } from 'node:timers/promises';
 import type { Backend, Controller, Member, Plan, PlannedPool, PlannedVip } from 'maglev-lb';
-import { healthStatus } from '../health/index.ts';
+import { healthStatus } from '../../plugins/health/index.ts';
 
 const STEPS_BETWEEN_RESTS = 8192;
 const NO_TRAFFIC = { packets: 0, bytes: 0 };

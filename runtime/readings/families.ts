@@ -1,10 +1,10 @@
 // Every metric of the balancer. docs/reference/metrics.md lists them, and a test holds it to this file.
 import { type Controller, configLoader, type Plan, portStatus, version } from 'maglev-lb';
-import { bgpStatus } from '../bgp/index.ts';
-import { etcdStatus } from '../etcd/index.ts';
-import { healthStatus } from '../health/index.ts';
-import { tableBuilds } from '../maglev/index.ts';
-import { offloadStatus } from '../offload/index.ts';
+import { bgpStatus } from '../../plugins/bgp/index.ts';
+import { etcdStatus } from '../../plugins/etcd/index.ts';
+import { healthStatus } from '../../plugins/health/index.ts';
+import { tableBuilds } from '../../plugins/maglev/index.ts';
+import { offloadStatus } from '../../plugins/offload/index.ts';
 import { type Family, faults, info, type Labels, of, over } from './family.ts';
 import { backendsIn, backendTraffic, servingCount, vipStanding, whyUnreachable } from './inventory.ts';
 
