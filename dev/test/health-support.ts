@@ -6,7 +6,7 @@ import { onTestFinished, vi } from 'vitest';
 import { logTo } from '../../platform/log.ts';
 import { catalogue } from '../../plugins/built-in.ts';
 import { healthStatus } from '../../plugins/catalogue.ts';
-import { tableBuilds } from '../../plugins/maglev/index.ts';
+import { tableBuilds } from '../../plugins/maglev/readings.ts';
 import { definePlugin } from '../../runtime/api.ts';
 import { resolveConfig } from '../../runtime/config/resolve.ts';
 import { prepare } from '../../runtime/control/prepare.ts';

@@ -1,15 +1,22 @@
 // The admin plugin's own routes.
-import { type ConfigOutcome, type Controller, configLoader, MAX_CONFIG_BYTES, schemas, z } from 'maglev-lb';
-import { etcdStatus } from '../etcd/index.ts';
+import {
+  type ConfigOutcome,
+  type Controller,
+  configLoader,
+  configSource,
+  MAX_CONFIG_BYTES,
+  type Readout,
+  schemas,
+  z,
+} from 'maglev-lb';
 import type { Condition } from './condition.ts';
 import { Drains } from './drains.ts';
-import { flowPage, flowQuery, listFlows } from '../conntrack/flows-route.ts';
 import { answers, content, parametersOf, problems } from './openapi.ts';
 import { type Exchange, showProblems } from './request.ts';
 import { type AdminRoute, HttpError, ready } from './routes.ts';
 import { MOST_WORDS, splitWords } from './search.ts';
 import { StatusReader } from './status.ts';
-import { drainedSchema, type Status, statusSchema, vipDetailSchema } from './status-schema.ts';
+import { drainedSchema, type Status, schemasWith } from './status-schema.ts';
 
 const limit = schemas
   .integer(0, 1_000_000)
@@ -32,7 +39,8 @@ const accepted = z.object({ generation: z.number(), fingerprint: z.string(), war
 export type Changed = z.output<typeof changed>;
 export type Accepted = z.output<typeof accepted>;
 
-function readingRoutes(controller: Controller, reader: StatusReader): AdminRoute[] {
+function readingRoutes(readings: Readout, reader: StatusReader): AdminRoute[] {
+  const described = () => schemasWith(readings.declared());
   return [
     {
       method: 'GET',
@@ -41,7 +49,7 @@ function readingRoutes(controller: Controller, reader: StatusReader): AdminRoute
       openapi: {
         summary: "The balancer's state",
         parameters: parametersOf(statusQuery),
-        ...answers(statusSchema),
+        ...answers(() => described().status),
       },
       async handle(request: Exchange): Promise<Status> {
         const { limit, search } = request.query(statusQuery);
@@ -57,19 +65,12 @@ function readingRoutes(controller: Controller, reader: StatusReader): AdminRoute
       openapi: {
         summary: "A VIP's backends",
         parameters: parametersOf(vipQuery),
-        ...answers(vipDetailSchema),
+        ...answers(() => described().vipDetail),
       },
       handle(request) {
         const { name, limit } = request.query(vipQuery);
         return reader.vip(name, limit);
       },
-    },
-    {
-      method: 'GET',
-      path: '/api/flows',
-      token: true,
-      openapi: { summary: 'Tracked flows', parameters: parametersOf(flowQuery), ...answers(flowPage) },
-      handle: (request) => listFlows(controller, request.query(flowQuery), request.signal),
     },
   ];
 }
@@ -140,8 +141,9 @@ function configRoutes(controller: Controller): AdminRoute[] {
         ...answers(accepted),
       },
       async handle(request) {
-        if (controller.find(etcdStatus))
-          throw new HttpError(409, 'this balancer follows etcd. Push the config there');
+        const source = controller.find(configSource);
+        if (source !== undefined)
+          throw new HttpError(409, `this balancer follows ${source}. Push the config there`);
         const text = await request.bytes(MAX_CONFIG_BYTES);
         return answer(await loader().apply(text, { origin: 'pushed config', signal: request.signal }));
       },
@@ -150,10 +152,14 @@ function configRoutes(controller: Controller): AdminRoute[] {
 }
 
 /** Call it in `control`. */
-export function apiRoutes(controller: Controller, condition: () => Condition): AdminRoute[] {
+export function apiRoutes(
+  controller: Controller,
+  readings: Readout,
+  condition: () => Condition,
+): AdminRoute[] {
   const drains = new Drains(controller);
   return [
-    ...readingRoutes(controller, new StatusReader(controller, drains, condition)),
+    ...readingRoutes(readings, new StatusReader(controller, readings, drains, condition)),
     ...drainRoutes(drains),
     ...configRoutes(controller),
   ];

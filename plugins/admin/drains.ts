@@ -12,8 +12,8 @@ import {
 import { badRequest } from './request.ts';
 import { HttpError } from './routes.ts';
 
-/** Before health's tap, which then sees a drain as it sees a weight of 0. */
-const BEFORE_HEALTH = { name: 'admin', stage: ControlStage.weigh };
+/** Later taps then see a drain as they see a weight of 0. */
+const WEIGH = { name: 'admin', stage: ControlStage.weigh };
 /** For the backends that later taps add, or give a weight again. */
 const LAST = { name: 'admin', stage: ControlStage.last };
 const COMMIT_MILLISECONDS = 60_000;
@@ -85,7 +85,7 @@ export class Drains {
   private lists = new WeakMap<readonly Member[], readonly Member[]>();
 
   constructor(private readonly controller: Controller) {
-    controller.hooks.plan.tapPromise(BEFORE_HEALTH, async (plan) => {
+    controller.hooks.plan.tapPromise(WEIGH, async (plan) => {
       if (this.planned !== this.wanted) this.lists = new WeakMap();
       this.planned = this.wanted;
       await this.applyTo(plan);

@@ -1,4 +1,4 @@
-import { ControlStage, definePlugin } from 'maglev-lb';
+import { ControlStage, definePlugin, type Readout, readout } from 'maglev-lb';
 import { apiRoutes } from './api.ts';
 import { commands } from './commands.ts';
 import { healthzRoute, watchCondition } from './condition.ts';
@@ -31,9 +31,14 @@ export const admin = definePlugin({
     const options = locateAdminFiles(controller.config, given);
     const { hooks, log } = controller;
     const server = new AdminServer(log);
+    const readings = controller.find(readout) as Readout;
     const condition = watchCondition(controller);
     controller.provide(adminRoutes, server);
-    for (const route of [...dashboardRoutes(), metricsRoute(controller), ...apiRoutes(controller, condition)])
+    for (const route of [
+      ...dashboardRoutes(),
+      metricsRoute(controller, readings),
+      ...apiRoutes(controller, readings, condition),
+    ])
       server.add(route);
     server.table.add(healthzRoute(condition), { isOpen: true });
     server.add({

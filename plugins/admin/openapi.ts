@@ -3,18 +3,20 @@ import { z } from 'maglev-lb';
 import { type Entry, parameterNames, templateOf } from './route-table.ts';
 
 type Schema = Readonly<Record<string, unknown>>;
+type LazySchema = z.ZodType | (() => z.ZodType);
 
-function jsonSchemaOf(schema: z.ZodType): Schema {
-  const { $schema: _, ...rest } = z.toJSONSchema(schema, { io: 'input' });
+function jsonSchemaOf(given: LazySchema): Schema {
+  const schema = typeof given === 'function' ? given() : given;
+  const { $schema: _, ...rest } = z.toJSONSchema(schema, { io: 'input', unrepresentable: 'any' });
   return rest;
 }
 
 /** A body or a response. Its JSON Schema is made only when someone asks for the description. */
-export function content(schema: z.ZodType, description: string, type = 'application/json'): Schema {
+export function content(schema: LazySchema, description: string, type = 'application/json'): Schema {
   return { description, content: { [type]: { schema: { toJSON: () => jsonSchemaOf(schema) } } } };
 }
 
-export function answers(schema: z.ZodType): Schema {
+export function answers(schema: LazySchema): Schema {
   return { responses: { 200: content(schema, 'Done.') } };
 }
 

@@ -1,6 +1,6 @@
 // Prometheus's text format, version 0.0.4.
 import { setImmediate } from 'node:timers/promises';
-import type { Family, Labels } from '../../runtime/readings/family.ts';
+import type { MetricFamily } from 'maglev-lb';
 
 const CHUNK_LENGTH = 64 * 1024;
 const ESCAPES: Readonly<Record<string, string>> = { '\\': '\\\\', '\n': '\\n', '"': '\\"' };
@@ -9,9 +9,13 @@ function escaped(text: string, pattern: RegExp): string {
   return text.replace(pattern, (character) => ESCAPES[character]);
 }
 
-function formatLabels(labels: Labels): string {
+function formatLabels(labels: Readonly<Record<string, string>>): string {
   let text = '';
-  for (const name in labels) text += `${text ? ',' : '{'}${name}="${escaped(labels[name], /[\\\n"]/g)}"`;
+  for (const name in labels) {
+    // Few values need an escape, and a test costs less than a replacement.
+    const value = /[\\\n"]/.test(labels[name]) ? escaped(labels[name], /[\\\n"]/g) : labels[name];
+    text += `${text ? ',' : '{'}${name}="${value}"`;
+  }
   return text && `${text}}`;
 }
 
@@ -21,15 +25,14 @@ function formatValue(value: number): string {
 }
 
 /** The text in chunks, with a rest after each, so that a large config never holds the main thread. */
-export async function* prometheusText(families: readonly Family[]): AsyncGenerator<string> {
+export async function* prometheusText(families: readonly MetricFamily[]): AsyncGenerator<string> {
   let chunk = '';
   for (const family of families) {
     const name = family.kind === 'counter' ? `${family.name}_total` : family.name;
     let head = `# HELP ${name} ${escaped(family.help, /[\\\n]/g)}\n# TYPE ${name} ${family.kind}\n`;
-    for (let index = 0; index < family.size; index++) {
-      const value = family.value(index);
+    for (const { labels = {}, value } of family.series) {
       if (value === undefined) continue;
-      chunk += `${head}${name}${formatLabels(family.labels(index))} ${formatValue(value)}\n`;
+      chunk += `${head}${name}${formatLabels(labels)} ${formatValue(Number(value))}\n`;
       head = '';
       if (chunk.length < CHUNK_LENGTH) continue;
       yield chunk;

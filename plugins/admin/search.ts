@@ -10,20 +10,32 @@ import {
   prefixContains,
   type Vip,
 } from 'maglev-lb';
-import { alike } from '../telemetry/index.ts';
 import type { Judge } from './backend-standing.ts';
 import { labelsOf } from './backend-words.ts';
 import { BACKEND_STATES, HEALTHS, VIP_STATES, type VipStatus } from './status-schema.ts';
 
 /** A set of words is a bit for each. */
 export const MOST_WORDS = 16;
-const STATES = new Set<string>([...VIP_STATES, ...BACKEND_STATES, ...HEALTHS]);
+const STATES = [...VIP_STATES, ...BACKEND_STATES, ...HEALTHS];
 const WITH_PORT = /^(?:([\d.]{7,})|\[(.+)\]):(\d+)$/;
 
 interface Word {
   readonly text: string;
   /** Set if the word is an address or a prefix. It then finds addresses, and not text that looks alike. */
   readonly prefix?: Prefix;
+  /** The word names a state. It then finds what is in that state, and not text that looks alike. */
+  readonly isState: boolean;
+}
+
+/** What there is to search. */
+export interface Scope {
+  readonly plan: Plan;
+  /** In groups that have the same backends. */
+  readonly vipGroups: readonly (readonly PlannedVip[])[];
+  readonly statuses: ReadonlyMap<PlannedVip, VipStatus>;
+  /** The states that plugins can give a VIP. */
+  readonly vipStates: readonly string[];
+  readonly judge: Judge;
 }
 
 export interface Found {
@@ -38,11 +50,11 @@ export function splitWords(search: string): string[] {
   return words.flatMap((word) => WITH_PORT.exec(word)?.slice(1) ?? word).filter(Boolean);
 }
 
-function readWord(text: string): Word {
+function readWord(text: string, states: readonly string[]): Word {
   try {
-    return { text, prefix: parsePrefix(text) };
+    return { text, prefix: parsePrefix(text), isState: false };
   } catch {
-    return { text };
+    return { text, isState: states.includes(text) };
   }
 }
 
@@ -67,27 +79,33 @@ function hasAddressIn({ match }: Vip, wanted: Prefix): boolean {
   );
 }
 
-function fitsVip({ text, prefix }: Word, vip: Vip, { name, address, service, state }: VipStatus): boolean {
+function fitsVip(
+  { text, prefix, isState }: Word,
+  vip: Vip,
+  { name, address, service, state }: VipStatus,
+): boolean {
   if (name.toLowerCase() === text) return true;
   if (prefix) return hasAddressIn(vip, prefix);
-  if (STATES.has(text)) return state === text;
+  if (isState) return state === text;
   const isPort = /^\d+$/.test(text) && vip.ports.some(({ first, last }) => +text >= first && +text <= last);
   return isPort || `${name} ${address} ${service} ${state}`.toLowerCase().includes(text);
 }
 
-function fitsBackend({ text, prefix }: Word, { name, address }: Backend, states: () => string[]): boolean {
+function fitsBackend(
+  { text, prefix, isState }: Word,
+  { name, address }: Backend,
+  states: () => string[],
+): boolean {
   const lower = name.toLowerCase();
   if (lower === text) return true;
   if (prefix) return holds(prefix, address);
-  if (STATES.has(text)) return states().includes(text);
+  if (isState) return states().includes(text);
   return lower.includes(text) || address.text.includes(text);
 }
 
 async function findWords(
   words: readonly Word[],
-  plan: Plan,
-  statuses: ReadonlyMap<PlannedVip, VipStatus>,
-  judge: Judge,
+  { plan, vipGroups, statuses, judge }: Scope,
 ): Promise<Found> {
   const all = 2 ** words.length - 1;
   const fitting = (fits: (word: Word) => boolean): number =>
@@ -123,25 +141,18 @@ async function findWords(
       groups.push(completedBy(set));
     }
   }
-  for (const group of alike(plan.vips)) await searchGroup(group[0], group);
+  for (const group of vipGroups) await searchGroup(group[0], group);
   for (const pool of plan.pools.values()) await searchGroup(pool, []);
   return { vips, backends };
 }
 
-export async function find(
-  search: string,
-  plan: Plan,
-  statuses: ReadonlyMap<PlannedVip, VipStatus>,
-  judge: Judge,
-): Promise<Found> {
-  const words = splitWords(search).map(readWord);
-  const found = await findWords(words, plan, statuses, judge);
+export async function find(search: string, scope: Scope): Promise<Found> {
+  const words = splitWords(search).map((text) => readWord(text, [...STATES, ...scope.vipStates]));
+  const found = await findWords(words, scope);
   if (found.vips.size + found.backends.size > 0 || !words.some(({ prefix }) => prefix)) return found;
   // An address that nothing has may be the start of a longer one.
   return findWords(
-    words.map(({ text }) => ({ text })),
-    plan,
-    statuses,
-    judge,
+    words.map(({ text, isState }) => ({ text, isState })),
+    scope,
   );
 }

@@ -1,6 +1,5 @@
 // The shapes of the API's answers. The types and the OpenAPI description both come from here.
 import { type Readout, z } from 'maglev-lb';
-import { offloadStatusSchema } from '../offload/index.ts';
 
 const time = z.number().describe('Milliseconds since 1970');
 const traffic = { packets: z.number(), bytes: z.number().describe('Of the IP packets, without the tunnel') };
@@ -9,7 +8,7 @@ export const drainedSchema = z.object({ name: z.string(), address: z.string(), s
 
 export const HEALTHS = ['up', 'down', 'pending', 'unchecked'] as const;
 export const BACKEND_STATES = ['serving', 'unreachable', 'down', 'drained', 'pending', 'left-out'] as const;
-export const VIP_STATES = ['serving', 'pending', 'failing-open', 'fallback', 'down'] as const;
+export const VIP_STATES = ['serving', 'pending', 'fallback', 'down'] as const;
 
 const backend = z.object({
   name: z.string(),
@@ -27,11 +26,12 @@ const vip = z.object({
   name: z.string(),
   address: z.string(),
   service: z.string().describe('Protocols and ports, such as "tcp 80,443"'),
-  state: z.enum(VIP_STATES),
+  state: z.string(),
   reason: z.string().optional().describe('Why its state is not "serving"'),
   warning: z.string().optional().describe("What may keep clients' packets from arriving"),
   backends: z.number(),
   serving: z.number().describe('Backends that take new flows'),
+  up: z.number().optional().describe('Backends that are up, if some that take new flows are not'),
   ...traffic,
 });
 
@@ -42,7 +42,7 @@ export const vipDetailSchema = vip.extend({
     .describe('Those that take no new flows come first. Health is for this VIP, and traffic for all'),
 });
 
-export const statusSchema = z.object({
+const ownStatus = z.object({
   host: z.string(),
   sources: z.array(z.string()).describe('The addresses that its tunnels come from'),
   version: z.string(),
@@ -70,36 +70,20 @@ export const statusSchema = z.object({
     lastWasRefused: z.boolean(),
   }),
   counters: z.record(z.string(), z.number()).describe("The core's by name, and a plugin's as plugin.name"),
-  dropped: z.array(z.object({ reason: z.string(), help: z.string(), packets: z.number() })),
+  dropped: z.array(
+    z.object({
+      reason: z.string(),
+      help: z.string(),
+      packets: z.number(),
+      harmless: z.literal(true).optional().describe("No client's packet was lost"),
+    }),
+  ),
   port: z.object({ missed: z.number(), errors: z.number() }),
   threads: z.array(z.object({ cpu: z.number(), busySeconds: z.number() })),
   plugins: z.array(z.string()),
   pipeline: z.array(
     z.object({ stage: z.string(), taps: z.array(z.object({ plugin: z.string(), name: z.string() })) }),
   ),
-  bgp: z
-    .array(
-      z.object({
-        address: z.string(),
-        port: z.number(),
-        asn: z.number(),
-        state: z.string(),
-        since: time,
-        routes: z.number(),
-        bfd: z.string().optional(),
-        lastError: z.object({ message: z.string(), time }).optional(),
-      }),
-    )
-    .optional(),
-  offload: offloadStatusSchema.optional(),
-  etcd: z
-    .object({
-      key: z.string(),
-      connected: z.boolean(),
-      revision: z.number(),
-      refusedRevision: z.number().optional(),
-    })
-    .optional(),
   drained: z.array(drainedSchema),
   vips: z.array(vip),
   backendCounts: z
@@ -124,10 +108,35 @@ export const statusSchema = z.object({
     .describe('With a search: the names of the VIPs, and the number of backends'),
 });
 
+/** It lets the plugins' sections through. */
+export const statusSchema = ownStatus.loose();
+
 export type BackendStatus = z.output<typeof backend>;
 export type VipStatus = z.output<typeof vip>;
 export type VipDetail = z.output<typeof vipDetailSchema>;
-export type Status = z.output<typeof statusSchema> & {
+/** Each plugin's section is beside these fields, under the plugin's name. */
+export interface Status extends z.output<typeof ownStatus> {
   /** A balancer of the first release gives none. */
   panels?: ReturnType<Readout['panels']>;
-};
+}
+
+/** A plugin of such a name has no section, since every client relies on the field. */
+export function isOwnField(name: string): boolean {
+  return name === 'panels' || Object.hasOwn(ownStatus.shape, name);
+}
+
+/** The shapes with what the plugins of one balancer have declared. */
+export function schemasWith({ sections, panel, vipStates }: ReturnType<Readout['declared']>) {
+  const state = z.enum([...VIP_STATES, ...vipStates]);
+  const added = [...sections]
+    .filter(([name]) => !isOwnField(name))
+    .map(([name, schema = z.unknown()]) => [name, schema.optional()] as const);
+  return {
+    vipDetail: vipDetailSchema.extend({ state }),
+    status: ownStatus.extend({
+      vips: z.array(vip.extend({ state })),
+      panels: z.array(panel).describe('What the dashboard and "maglev status" show for each plugin'),
+      ...Object.fromEntries(added),
+    }),
+  };
+}

@@ -8,22 +8,24 @@ import {
   type Plan,
   type PlannedVip,
   portStatus,
-  readout,
+  type Readout,
   totalsOf,
   version,
 } from 'maglev-lb';
-import { bgpStatus } from '../bgp/index.ts';
-import { etcdStatus } from '../etcd/index.ts';
-import { offloadStatus } from '../offload/index.ts';
-import { backendsIn, backendTraffic, servingCount, vipStanding, weightIn } from '../telemetry/index.ts';
-import { type BackendStanding, judgeFor } from './backend-standing.ts';
+import { type BackendStanding, type Inventory, judgeFor } from './backend-standing.ts';
 import { isDrained } from './backend-words.ts';
 import type { Condition } from './condition.ts';
 import { describeAddress, describeService } from './describe.ts';
 import type { Drains } from './drains.ts';
 import { HttpError, ready } from './routes.ts';
 import { find, splitWords } from './search.ts';
-import type { BackendStatus, Status, VipDetail, VipStatus } from './status-schema.ts';
+import {
+  type BackendStatus,
+  isOwnField,
+  type Status,
+  type VipDetail,
+  type VipStatus,
+} from './status-schema.ts';
 
 const MOST_VIPS_NAMED = 10;
 
@@ -50,6 +52,11 @@ function needsAttention({ state, reason }: BackendStanding): boolean {
   return state !== 'serving' || reason !== undefined;
 }
 
+function describeBackend(inventory: Inventory, backend: Backend, standing: BackendStanding): BackendStatus {
+  const { name, address } = backend;
+  return { name, address: address.text, ...standing, ...inventory.trafficTo(backend) };
+}
+
 export class StatusReader {
   private readonly file: string;
   private sources: string[] = [];
@@ -57,6 +64,7 @@ export class StatusReader {
   /** Make it in `control`. */
   constructor(
     private readonly controller: Controller,
+    private readonly readings: Readout,
     private readonly drains: Drains,
     private readonly condition: () => Condition,
   ) {
@@ -64,17 +72,24 @@ export class StatusReader {
     controller.hooks.commit.tap('admin', ({ sources }) => {
       this.sources = sources.map(({ text }) => text);
     });
+    controller.hooks.start.tap('admin', () => {
+      for (const name of [...readings.declared().sections.keys()].filter(isOwnField))
+        controller.log.warn(
+          `the plugin "${name}" has no section in /api/status, which has a field of that name. Rename the plugin`,
+        );
+    });
   }
 
   async status(limit: number, search = ''): Promise<Omit<Status, 'access'>> {
-    const { controller, drains } = this;
+    const { controller, readings, drains } = this;
     const plan = ready(controller.generation);
     const loader = ready(controller.find(configLoader));
     const config = { ...loader.status, file: this.file, fingerprint: await loader.fingerprint() };
-    const lists = await this.lists(plan, limit, search);
+    const inventory = readings.inventory(plan);
+    const lists = await this.lists(plan, inventory, limit, search);
     const { threads, ...port } = ready(controller.find(portStatus)).read();
-    const readings = controller.counters();
-    const { counters, dropped } = totalsOf(readings);
+    const counted = controller.counters();
+    const { counters, dropped } = totalsOf(counted);
     return {
       host: hostname(),
       sources: this.sources,
@@ -88,20 +103,15 @@ export class StatusReader {
       failedRebuild: controller.failedRebuild,
       config,
       counters,
-      dropped: readings
-        .filter(({ kind, name }) => kind === 'drop' && Object.hasOwn(dropped, name))
-        .map(({ name, help }) => ({ reason: name, help, packets: dropped[name] }))
-        .sort((a, b) => b.packets - a.packets),
+      dropped: this.listDrops(counted, dropped),
       port,
       threads: [...threads],
       plugins: plan.config.plugins.map(({ definition }) => definition.name),
       pipeline: controller.stages().map(({ stage, taps }) => ({ stage, taps: [...taps] })),
-      bgp: controller.find(bgpStatus)?.peers(),
-      etcd: controller.find(etcdStatus)?.(),
-      offload: controller.find(offloadStatus)?.(),
-      panels: ready(controller.find(readout)).panels(),
+      ...Object.fromEntries([...readings.sections()].filter(([name]) => !isOwnField(name))),
+      panels: readings.panels(),
       drained: drains.list(),
-      vips: plan.vips.map((vip) => this.describeVip(vip)),
+      vips: plan.vips.map((vip) => this.describeVip(inventory, vip)),
       ...lists,
     };
   }
@@ -110,32 +120,45 @@ export class StatusReader {
     const plan = ready(this.controller.generation);
     const vip = plan.vips.find(({ config }) => config.name === name);
     if (!vip) throw new HttpError(404, `this balancer has no VIP named ${JSON.stringify(name)}`);
-    const judge = judgeFor(this.controller, plan, this.drains);
+    const inventory = this.readings.inventory(plan);
+    const judge = judgeFor(inventory, this.drains);
     const total = vip.members.reduce((sum, { weight }) => sum + weight, 0);
-    const members = await firstOf(vip.backends, limit, (member) => (weightIn(vip, member) ? 1 : 0), plan);
+    const members = await firstOf(
+      vip.backends,
+      limit,
+      (member) => (inventory.weightIn(vip, member) ? 1 : 0),
+      plan,
+    );
     return {
-      ...this.describeVip(vip),
+      ...this.describeVip(inventory, vip),
       time: Date.now(),
       members: members.map((member) => ({
-        ...this.describeBackend(plan, member, judge(member, vip, vip)),
+        ...describeBackend(inventory, member, judge(member, vip, vip)),
         weight: member.weight,
-        share: (weightIn(vip, member) ?? 0) / (total || 1),
+        share: (inventory.weightIn(vip, member) ?? 0) / (total || 1),
       })),
     };
   }
 
   private async lists(
     plan: Plan,
+    inventory: Inventory,
     limit: number,
     search: string,
   ): Promise<Pick<Status, 'backendCounts' | 'backends' | 'found'>> {
-    const judge = judgeFor(this.controller, plan, this.drains);
+    const judge = judgeFor(inventory, this.drains);
     const words = splitWords(search);
     const found =
       words.length > 0
-        ? await find(search, plan, new Map(plan.vips.map((vip) => [vip, this.describeVip(vip)])), judge)
+        ? await find(search, {
+            plan,
+            vipGroups: inventory.vipGroups(),
+            statuses: new Map(plan.vips.map((vip) => [vip, this.describeVip(inventory, vip)])),
+            vipStates: this.readings.declared().vipStates,
+            judge,
+          })
         : undefined;
-    const all = await backendsIn(plan);
+    const all = await inventory.backends();
     const backendCounts = { all: all.length, down: 0, unreachable: 0, drained: 0 };
     const rankOf = (backend: (typeof all)[number]): number | undefined => {
       const standing = judge(backend, backend.owner);
@@ -149,7 +172,7 @@ export class StatusReader {
     const backends = (await firstOf(all, limit, rankOf, plan)).map((backend) => {
       const groups = found?.backends.get(backend.address.text);
       return {
-        ...this.describeBackend(plan, backend, judge(backend, backend.owner)),
+        ...describeBackend(inventory, backend, judge(backend, backend.owner)),
         vips: groups?.flatMap((names) => names.slice(0, MOST_VIPS_NAMED)).slice(0, MOST_VIPS_NAMED),
         vipCount: groups?.reduce((sum, { length }) => sum + length, 0),
       };
@@ -161,22 +184,35 @@ export class StatusReader {
     };
   }
 
-  private describeVip(vip: PlannedVip): VipStatus {
+  private listDrops(
+    counted: ReturnType<Controller['counters']>,
+    dropped: Record<string, number>,
+  ): Status['dropped'] {
+    const { harmlessDrops } = this.readings.declared();
+    const helps = new Map(
+      counted.filter(({ kind }) => kind === 'drop').map(({ name, help }) => [name, help]),
+    );
+    return Object.entries(dropped)
+      .map(([reason, packets]) => ({
+        reason,
+        help: helps.get(reason) ?? '',
+        packets,
+        harmless: harmlessDrops.includes(reason) || undefined,
+      }))
+      .sort((a, b) => b.packets - a.packets);
+  }
+
+  private describeVip(inventory: Inventory, vip: PlannedVip): VipStatus {
     const { id, config, backends, warning } = vip;
     return {
       name: config.name,
       address: describeAddress(config),
       service: describeService(config),
-      ...vipStanding(this.controller, vip),
+      ...inventory.standingOf(vip),
       warning,
       backends: backends.length,
-      serving: servingCount(vip),
+      serving: inventory.servingCount(vip),
       ...this.controller.traffic('vip', id),
     };
-  }
-
-  private describeBackend(plan: Plan, backend: Backend, standing: BackendStanding): BackendStatus {
-    const { name, address } = backend;
-    return { name, address: address.text, ...standing, ...backendTraffic(this.controller, plan, backend) };
   }
 }

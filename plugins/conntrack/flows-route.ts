@@ -1,10 +1,10 @@
-// Lists tracked flows, a page at a time.
+// The admin route that lists tracked flows, a page at a time.
 import { setImmediate } from 'node:timers/promises';
-import { type Controller, IpProtocol, schemas, z } from 'maglev-lb';
-import { flowTables, type TrackedFlow } from './index.ts';
-import { HttpError } from '../admin/routes.ts';
+import { IpProtocol, schemas, z } from 'maglev-lb';
+import { type AdminRoute, openApiParametersOf } from '../admin/index.ts';
+import type { FlowTables, TrackedFlow } from './reader.ts';
 
-export const flowQuery = z.strictObject({
+const flowQuery = z.strictObject({
   from: schemas.address.optional().describe("Only this client address's flows"),
   to: schemas.address.optional().describe('Only those to this VIP address'),
   backend: schemas.address.optional().describe('Only those of this backend address'),
@@ -12,7 +12,7 @@ export const flowQuery = z.strictObject({
   cursor: schemas.integer(0, Number.MAX_SAFE_INTEGER).default(0).describe('The "next" of the page before'),
 });
 
-export const flowPage = z.object({
+const flowPage = z.object({
   flows: z.array(
     z.object({
       from: z.string(),
@@ -44,13 +44,11 @@ function describe(flow: TrackedFlow): FlowPage['flows'][number] {
   };
 }
 
-export async function listFlows(
-  controller: Controller,
+async function listFlows(
+  tables: FlowTables,
   { from, to, backend, limit, cursor }: z.output<typeof flowQuery>,
   signal: AbortSignal,
 ): Promise<FlowPage> {
-  const tables = controller.find(flowTables);
-  if (!tables) throw new HttpError(409, 'no flows are tracked, since the conntrack plugin is off');
   const isWanted = (flow: TrackedFlow): boolean =>
     (!from || flow.source.text === from.text) &&
     (!to || flow.destination.text === to.text) &&
@@ -64,4 +62,19 @@ export async function listFlows(
     await setImmediate();
   }
   return { flows, next };
+}
+
+export function flowsRoute(tables: FlowTables): AdminRoute {
+  const { $schema: _, ...schema } = z.toJSONSchema(flowPage, { io: 'input' });
+  return {
+    method: 'GET',
+    path: '/api/flows',
+    token: true,
+    openapi: {
+      summary: 'Tracked flows',
+      parameters: openApiParametersOf(flowQuery),
+      responses: { 200: { description: 'Done.', content: { 'application/json': { schema } } } },
+    },
+    handle: (request) => listFlows(tables, request.query(flowQuery), request.signal),
+  };
 }

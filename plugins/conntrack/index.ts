@@ -1,8 +1,10 @@
 import { randomFillSync } from 'node:crypto';
-import { definePlugin, locateFiles, schemas, z } from 'maglev-lb';
+import { ControlStage, definePlugin, locateFiles, schemas, z } from 'maglev-lb';
+import { adminRoutes } from '../admin/index.ts';
 import { adoptRestoredFlows } from './adopt.ts';
 import { LONGEST_TIMEOUT } from './flow-state.ts';
 import { allocateTable } from './flow-table.ts';
+import { flowsRoute } from './flows-route.ts';
 import { flowTables, readerOf } from './reader.ts';
 import { readingsOf } from './readings.ts';
 import { keepState } from './state-file.ts';
@@ -53,7 +55,11 @@ export const conntrack = definePlugin({
       ipv6: allocateTable(6, capacity, secret, controller.allocate),
       seconds: controller.allocate(1),
     }));
-    controller.provide(flowTables, readerOf(tables, controller.addressOf));
+    const reader = readerOf(tables, controller.addressOf);
+    controller.provide(flowTables, reader);
+    controller.hooks.start.tap({ name: 'conntrack-route', stage: ControlStage.first }, () =>
+      controller.find(adminRoutes)?.add(flowsRoute(reader)),
+    );
     controller.addReadings(readingsOf(controller));
     if (stateFile && controller.live)
       keepState(controller, tables, { file: stateFile, maxAge: 1000 * stateMaxAge });

@@ -1,14 +1,9 @@
-import { type ConfigLoader, ControlStage, configLoader, defineKey, definePlugin, type Key } from 'maglev-lb';
+import { type ConfigLoader, ControlStage, configLoader, configSource, definePlugin } from 'maglev-lb';
 import { commands } from './commands.ts';
 import { copyPath } from './copy.ts';
-import { type EtcdStatus, Follower } from './follower.ts';
+import { Follower } from './follower.ts';
 import { locateEtcdFiles, optionsSchema } from './options.ts';
 import { readingsOf } from './readings.ts';
-
-export type { EtcdStatus } from './follower.ts';
-
-/** For `controller.find`. */
-export const etcdStatus: Key<() => EtcdStatus> = defineKey('etcd.status');
 
 /** Before health checks and BGP start, so that nothing is announced from the file's VIPs. */
 const EARLY = { name: 'etcd', stage: ControlStage.fetch };
@@ -26,7 +21,7 @@ export const etcd = definePlugin({
     hooks.start.tapPromise(EARLY, () => {
       const loader = controller.find(configLoader) as ConfigLoader;
       follower = new Follower(options, copyPath(options, controller.config.shard), loader, log);
-      controller.provide(etcdStatus, follower.status);
+      controller.provide(configSource, 'etcd');
       return follower.start();
     });
     hooks.drain.tap(EARLY, () => follower?.stop());

@@ -13,7 +13,7 @@ import {
   type Vip,
 } from 'maglev-lb';
 import { commands } from './commands.ts';
-import { readingsOf } from './readings.ts';
+import { readingsOf, tableBuilds } from './readings.ts';
 import { contendersOf, fillTable } from './table.ts';
 import { checkTableSizes, tableSizeSchema } from './table-size.ts';
 import { TableStore } from './table-store.ts';
@@ -49,11 +49,6 @@ interface Tables {
   readonly entries: Int32Array;
 }
 const tables = defineKey<Tables>('maglev');
-
-/** How many tables have been built since the start, and the time that took. */
-export const tableBuilds = defineKey<{ readonly builds: number; readonly buildSeconds: number }>(
-  'maglev.builds',
-);
 
 /** Offered by a command that sends no packet, which saves the time and memory of filling the tables. */
 export const dryRun = defineKey<true>('maglev.dry-run');

@@ -16,7 +16,7 @@ import {
   V,
 } from '../../dev/test/support/scenario.ts';
 import { definePlugin } from '../../runtime/api.ts';
-import { tableBuilds } from './index.ts';
+import { tableBuilds } from './readings.ts';
 import { contendersOf, fillTable } from './table.ts';
 
 function sharesOf(weights, size = 65_537) {

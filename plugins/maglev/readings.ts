@@ -1,6 +1,9 @@
 // What building the lookup tables has cost, as metrics.
-import type { Readings } from 'maglev-lb';
+import { defineKey, type Readings } from 'maglev-lb';
 import type { TableStore } from './table-store.ts';
+
+/** How many tables have been built since the start, and the time that took. */
+export const tableBuilds = defineKey<Pick<TableStore, 'builds' | 'buildSeconds'>>('maglev.builds');
 
 export function readingsOf(store: TableStore): Readings {
   return {

@@ -9,9 +9,8 @@ import { type Options, optionsSchema, sourcesOf } from './options.ts';
 import { readingsOf } from './readings.ts';
 import { buildLookup, select } from './select.ts';
 import { Services } from './services.ts';
-import { offloadStatus } from './status.ts';
 
-export { offloadStatus, offloadStatusSchema } from './status.ts';
+export { offloadStatusSchema } from './status.ts';
 
 /** Before bgp's, so that the switches' traffic has somewhere to go. */
 const EARLY = { name: 'offload', stage: ControlStage.early };
@@ -22,7 +21,6 @@ function control(controller: Controller<Options>): void {
   let sources: readonly Address[] = [];
   let fleet: Fleet | undefined;
 
-  controller.provide(offloadStatus, () => fleet?.status() ?? { switches: [], vips: [] });
   controller.addReadings(readingsOf(() => fleet?.status() ?? { switches: [], vips: [] }));
   hooks.check.tap('offload', (config, report) => {
     check(config, controller.optionsIn(config), controller.pathIn(config), report);

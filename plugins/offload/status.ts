@@ -1,4 +1,4 @@
-import { defineKey, type Key, z } from 'maglev-lb';
+import { z } from 'maglev-lb';
 
 const entries = z.object({ host: z.number(), ecmp: z.number(), tunnel: z.number() });
 
@@ -29,6 +29,3 @@ export const offloadStatusSchema = z.object({
 
 /** Plain data, fit for JSON. `vips` has those that have opted in. */
 export type OffloadStatus = z.output<typeof offloadStatusSchema>;
-
-/** For `controller.find`. */
-export const offloadStatus: Key<() => OffloadStatus> = defineKey('offload.status');

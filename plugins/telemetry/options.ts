@@ -1,4 +1,4 @@
-import { defineKey, type Key, schemas, z } from 'maglev-lb';
+import { schemas, z } from 'maglev-lb';
 
 export const optionsSchema = z.strictObject({
   /** Unset, the standard `OTEL_EXPORTER_OTLP_*` variables say. */
@@ -20,5 +20,3 @@ export const optionsSchema = z.strictObject({
 });
 
 export type TelemetryOptions = z.output<typeof optionsSchema>;
-
-export const telemetryOptions: Key<TelemetryOptions> = defineKey('telemetry.options');

@@ -14,10 +14,9 @@ import {
   PeriodicExportingMetricReader,
 } from '@opentelemetry/sdk-metrics';
 import { BasicTracerProvider, BatchSpanProcessor } from '@opentelemetry/sdk-trace-base';
-import { type Controller, type Log, version } from 'maglev-lb';
-import { familiesOf } from '../../runtime/readings/families.ts';
-import type { Family } from '../../runtime/readings/family.ts';
+import { type Controller, type Log, type MetricFamily, type Readout, version } from 'maglev-lb';
 import type { TelemetryOptions } from './options.ts';
+import { resourceOf } from './resource.ts';
 
 /** Points in one request. It bounds both the request and the time that encoding holds the main thread. */
 const BATCH_POINTS = 2048;
@@ -29,13 +28,13 @@ function hrTime(milliseconds: number): HrTime {
   return [Math.floor(milliseconds / 1000), Math.floor((milliseconds % 1000) * 1e6)];
 }
 
-async function metricOf(family: Family, endTime: HrTime): Promise<MetricData> {
+async function metricOf(family: MetricFamily, endTime: HrTime): Promise<MetricData> {
   const startTime = hrTime(performance.timeOrigin);
   const dataPoints: DataPoint<number>[] = [];
-  for (let index = 0; index < family.size; index++) {
-    const value = family.value(index);
-    if (value !== undefined) dataPoints.push({ startTime, endTime, attributes: family.labels(index), value });
-    if (index % BATCH_POINTS === BATCH_POINTS - 1) await setImmediate();
+  for (const { labels: attributes = {}, value } of family.series) {
+    if (value === undefined) continue;
+    dataPoints.push({ startTime, endTime, attributes, value: Number(value) });
+    if (dataPoints.length % BATCH_POINTS === 0) await setImmediate();
   }
   const { name, help: description } = family;
   const unit = name.endsWith('_seconds') ? 's' : name.endsWith('_bytes') ? 'By' : '';
@@ -49,12 +48,12 @@ async function metricOf(family: Family, endTime: HrTime): Promise<MetricData> {
  * The balancer's own metrics enter the SDK here, and not as instruments. An instrument would cap the
  * series, be read in one stretch, and go on reporting a removed VIP or an old fingerprint for ever.
  */
-function producerOf(controller: Controller, resource: Resource): MetricProducer {
+function producerOf(readings: Readout, resource: Resource): MetricProducer {
   return {
     async collect() {
       const now = hrTime(Date.now());
       const all: MetricData[] = [];
-      for (const family of await familiesOf(controller)) all.push(await metricOf(family, now));
+      for (const family of await readings.metrics()) all.push(await metricOf(family, now));
       const metrics = all.filter(({ dataPoints }) => dataPoints.length > 0);
       const scopeMetrics = [{ scope: { name: 'maglev-lb', version }, metrics }];
       return { resourceMetrics: { resource, scopeMetrics }, errors: [] };
@@ -84,10 +83,11 @@ function watched<Watched extends Exporter>(exporter: Watched, what: string, log:
 
 export function startOtlp(
   controller: Controller,
-  { endpoint, headers, interval, metrics, traces }: TelemetryOptions,
-  resource: Resource,
-): { readers: MetricReader[]; stop(): Promise<void> } {
-  const { log } = controller;
+  { endpoint, headers, interval, metrics, traces, attributes }: TelemetryOptions,
+  readings: Readout,
+): { resource: Resource; readers: MetricReader[]; stop(): Promise<void> } {
+  const { log, config } = controller;
+  const resource = resourceOf(config.shard, attributes);
   const target = (signal: string) => ({ url: endpoint && `${endpoint}/v1/${signal}`, headers });
   const readers: MetricReader[] = [];
   const senders: { shutdown(): Promise<void> }[] = [];
@@ -96,7 +96,7 @@ export function startOtlp(
       exporter: watched(new OTLPMetricExporter(target('metrics')), 'metrics', log),
       exportIntervalMillis: interval,
       maxExportBatchSize: BATCH_POINTS,
-      metricProducers: [producerOf(controller, resource)],
+      metricProducers: [producerOf(readings, resource)],
     });
     readers.push(reader);
     senders.push(reader);
@@ -109,6 +109,7 @@ export function startOtlp(
     senders.push(provider);
   }
   return {
+    resource,
     readers,
     async stop() {
       const sent = Promise.allSettled(senders.map((sender) => sender.shutdown()));

@@ -66,7 +66,7 @@ export class Control {
   private warnedOfMemory = false;
 
   constructor(
-    resolved: Pick<Resolved, 'config' | 'pluginPaths'>,
+    resolved: Pick<Resolved, 'config' | 'pluginPaths'> & { readonly builtIn?: ReadonlySet<string> },
     private readonly options: ControlOptions,
   ) {
     this.config = resolved.config;
@@ -85,8 +85,8 @@ export class Control {
       options.log,
       (message) => this.rebuilds.show(message),
     );
-    this.readings = new PluginReadings(options.log);
-    this.provide(readout, createReadout(this.readings));
+    this.readings = new PluginReadings(options.log, resolved.builtIn);
+    this.provide(readout, createReadout(this.controllerFor('core'), this.readings));
     this.setups = this.config.plugins.map((plugin) => this.install(plugin));
     this.installing = undefined;
   }

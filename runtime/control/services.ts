@@ -54,3 +54,6 @@ export interface ConfigLoader {
 }
 
 export const configLoader: Key<ConfigLoader> = defineKey('core.config');
+
+/** A plugin that keeps the config in step with a store provides the store's name. Pushes are then refused. */
+export const configSource: Key<string> = defineKey('core.config-source');

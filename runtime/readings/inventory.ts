@@ -1,7 +1,9 @@
 // How the VIPs and backends of a generation stand, as metrics and the admin API report them.
 import { setImmediate } from 'node:timers/promises';
-import type { Backend, Controller, Member, Plan, PlannedPool, PlannedVip } from 'maglev-lb';
-import { healthStatus } from '../../plugins/health/index.ts';
+import type { Backend, Member } from '../../core/config/model.ts';
+import type { Controller, Plan, PlannedPool, PlannedVip } from '../../core/control/api.ts';
+import type { BackendFinding } from '../../core/parts/readings.ts';
+import type { PluginReadings } from './plugin-readings.ts';
 
 const STEPS_BETWEEN_RESTS = 8192;
 const NO_TRAFFIC = { packets: 0, bytes: 0 };
@@ -12,28 +14,45 @@ export interface ListedBackend extends Backend {
 }
 
 export interface VipStanding {
-  readonly state: PlannedVip['state'] | 'failing-open';
+  /** One of `PlannedVip`'s, or one that a plugin has declared. */
+  readonly state: string;
   readonly reason: string | undefined;
+  /** How many of its backends are up, if a plugin says that some which take new flows are not. */
+  readonly up?: number;
+}
+
+export interface Inventory {
+  /**
+   * Each address once, of the VIPs and of the pools that plugins use, whether the config or a plugin gave it.
+   * One that has several names goes by the first in their order.
+   */
+  backends(): Promise<readonly ListedBackend[]>;
+  /** The VIPs in groups that have the same backends and the same members, so that work is done once. */
+  vipGroups(): PlannedVip[][];
+  /** The weight that a backend has now. Undefined if it is left out. */
+  weightIn(owner: PlannedPool, backend: Backend): number | undefined;
+  /** Why no packet can reach a backend. A VIP with no tunnel cannot reach one that is behind a gateway either. */
+  whyUnreachable(owner: PlannedPool, backend: Backend): string | undefined;
+  /** The worst that a plugin finds of a backend, for one VIP or else for all. */
+  findingOn(backend: Backend, vip?: PlannedVip): BackendFinding | undefined;
+  trafficTo(backend: Backend): { packets: number; bytes: number };
+  /** No VIP is served by a balancer that does not forward, whatever its backends do. */
+  standingOf(vip: PlannedVip): VipStanding;
+  /** How many of a VIP's members take new flows. */
+  servingCount(vip: PlannedVip): number;
 }
 
 const backendLists = new WeakMap<Plan, Promise<readonly ListedBackend[]>>();
 const weightMaps = new WeakMap<readonly Member[], ReadonlyMap<string, number>>();
 const servingCounts = new WeakMap<readonly Member[], number>();
 
-/** The weight that a backend has now. Undefined if it is left out. */
-export function weightIn({ members }: PlannedPool, { address }: Backend): number | undefined {
+function weightIn({ members }: PlannedPool, { address }: Backend): number | undefined {
   const weights = weightMaps.get(members) ?? new Map(members.map((each) => [each.address.text, each.weight]));
   weightMaps.set(members, weights);
   return weights.get(address.text);
 }
 
-/** Why no packet can reach a backend. A VIP with no tunnel cannot reach one that is behind a gateway either. */
-export function whyUnreachable(plan: Plan, owner: PlannedPool, { address }: Backend): string | undefined {
-  return plan.whyUnreachable(address, 'onLink' in owner && owner.onLink === true);
-}
-
-/** Groups the VIPs or pools that have the same backends and the same members, so that work is done once. */
-export function alike<Owner extends PlannedPool>(owners: Iterable<Owner>): Owner[][] {
+function alike<Owner extends PlannedPool>(owners: Iterable<Owner>): Owner[][] {
   const groups = new Map<readonly Member[], Map<readonly Member[], Owner[]>>();
   for (const owner of owners) {
     const byMembers = groups.get(owner.backends) ?? new Map<readonly Member[], Owner[]>();
@@ -62,40 +81,34 @@ async function listBackends({ vips, pools }: Plan): Promise<readonly ListedBacke
   return [...found.values()];
 }
 
-/**
- * Each address once, of the VIPs and of the pools that plugins use, whether the config or a plugin gave it.
- * One that has several names goes by the first in their order.
- */
-export function backendsIn(plan: Plan): Promise<readonly ListedBackend[]> {
+function backendsIn(plan: Plan): Promise<readonly ListedBackend[]> {
   const list = backendLists.get(plan) ?? listBackends(plan);
   backendLists.set(plan, list);
   return list;
 }
 
-/** How many of a VIP's members take new flows. */
-export function servingCount({ members, state }: PlannedVip): number {
+function servingCount({ members, state }: PlannedVip): number {
   if (state !== 'serving') return 0;
   const count = servingCounts.get(members) ?? members.reduce((sum, { weight }) => sum + Math.sign(weight), 0);
   servingCounts.set(members, count);
   return count;
 }
 
-/** No VIP is served by a balancer that does not forward, whatever its backends do. */
-export function vipStanding(controller: Controller, { config, state, reason }: PlannedVip): VipStanding {
-  if (!controller.forwarding && state !== 'down')
-    return { state: 'down', reason: `this balancer is not forwarding: ${controller.trouble}` };
-  if (state !== 'serving' || controller.find(healthStatus)?.vip(config.name) !== 'failing-open')
-    return { state, reason };
+export function inventoryOf(controller: Controller, plan: Plan, plugins: PluginReadings): Inventory {
   return {
-    state: 'failing-open',
-    reason: 'no backend passes its checks, so they get new flows all the same',
+    backends: () => backendsIn(plan),
+    vipGroups: () => alike(plan.vips),
+    weightIn,
+    whyUnreachable: (owner, { address }) =>
+      plan.whyUnreachable(address, 'onLink' in owner && owner.onLink === true),
+    findingOn: ({ address }, vip) => plugins.backend(address.text, vip?.config.name),
+    trafficTo: ({ address }) =>
+      plan.hasBackend(address) ? controller.traffic('backend', plan.backendId(address)) : NO_TRAFFIC,
+    standingOf({ config, state, reason }) {
+      if (!controller.forwarding && state !== 'down')
+        return { state: 'down', reason: `this balancer is not forwarding: ${controller.trouble}` };
+      return (state === 'serving' && plugins.vip(config.name)) || { state, reason };
+    },
+    servingCount,
   };
-}
-
-export function backendTraffic(
-  controller: Controller,
-  plan: Plan,
-  { address }: Backend,
-): { packets: number; bytes: number } {
-  return plan.hasBackend(address) ? controller.traffic('backend', plan.backendId(address)) : NO_TRAFFIC;
 }

@@ -26,6 +26,16 @@ function atOnce<Value>(value: Value): Value {
   throw new UserError('the reader is async. Keep the latest value in a variable, and return that');
 }
 
+/** Keeps only the known fields, and only as values that JSON can hold. */
+function plainCopy({ health, reason, check, since }: BackendFinding): BackendFinding {
+  return {
+    health,
+    reason: reason === undefined ? reason : String(reason),
+    check: check && { type: String(check.type), port: Number(check.port) },
+    since: since === undefined ? since : Number(since),
+  };
+}
+
 export class PluginReadings {
   private readonly all: Declaration[] = [];
   /** These two are asked about every backend or VIP, so the plugins that have nothing to say are left out. */
@@ -33,7 +43,10 @@ export class PluginReadings {
   private readonly ofVips: Declaration[] = [];
   private readonly loggedAt = new Map<string, number>();
 
-  constructor(private readonly log: Log) {}
+  constructor(
+    private readonly log: Log,
+    private readonly builtIn?: ReadonlySet<string>,
+  ) {}
 
   add(plugin: string, readings: Readings): void {
     if (this.all.some((each) => each.plugin === plugin))
@@ -73,9 +86,12 @@ export class PluginReadings {
     return panels.map(([plugin, panel]) => ({ plugin, ...panel }));
   }
 
-  /** In the order of the plugins. */
-  metrics(): [plugin: string, families: readonly MetricFamily[]][] {
-    return this.readAll('metrics', (readings) => readings.metrics?.(), checkedFamilies);
+  /** The built-in plugins' come first, so that a user's family of the same name can replace one. */
+  metrics(): MetricFamily[] {
+    const rankOf = (plugin: string): number => Number(!this.builtIn?.has(plugin));
+    return this.readAll('metrics', (readings) => readings.metrics?.(), checkedFamilies)
+      .sort(([a], [b]) => rankOf(a) - rankOf(b))
+      .flatMap(([, families]) => families);
   }
 
   backend(address: string, vipName?: string): BackendFinding | undefined {
@@ -86,7 +102,7 @@ export class PluginReadings {
         if (!found) continue;
         if (SEVERITY[found.health] === undefined)
           throw new UserError(`health ${expected(choices(Object.keys(SEVERITY)), found.health)}`);
-        if (!worst || SEVERITY[found.health] > SEVERITY[worst.health]) worst = found;
+        if (!worst || SEVERITY[found.health] > SEVERITY[worst.health]) worst = plainCopy(found);
       } catch (error) {
         this.report(plugin, 'backend', error);
       }

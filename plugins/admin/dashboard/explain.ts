@@ -7,8 +7,9 @@ import { view } from './view.ts';
 interface Answer {
   readonly summary: string;
   readonly steps: readonly [string, string][];
-  readonly vip?: string;
+  /** Null if the flow is not tracked, and unset if the tables were not read. */
   readonly tracked?: object | null;
+  readonly notes: readonly string[];
 }
 
 const form = byId<HTMLFormElement>('explain');
@@ -42,8 +43,9 @@ export function suggestVip({ address, service }: VipStatus): void {
   }
 }
 
-function describe({ summary, steps, vip, tracked }: Answer): Child[] {
-  const isTracking = vip !== undefined && view.status?.plugins.includes('conntrack');
+function describe({ summary, steps, tracked, notes }: Answer): Child[] {
+  // An answer asks for the token only if there are tracked flows that it may not show.
+  const isTracking = tracked !== undefined || notes.some((text) => text.includes('Give the token'));
   const reasons = steps.flatMap(([label, text]) => [h('dt', {}, label), h('dd', {}, text)]);
   const headline = isTracking && !tracked ? `for a new connection: ${summary}` : summary;
   return [

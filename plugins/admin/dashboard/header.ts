@@ -2,7 +2,7 @@
 import type { Status } from '../status-schema.ts';
 import { type Child, h, note, pill, sentence, show } from './dom.ts';
 import { duration, grouped } from './rates.ts';
-import { view } from './view.ts';
+import { toneOf, view } from './view.ts';
 
 function age(): string {
   return duration(Math.max(0, Date.now() - view.answeredAt) / 1000);
@@ -40,7 +40,9 @@ function counts({ vips, backendCounts: { all, down, unreachable, drained } }: St
       `${grouped(number)} ${word}`,
     );
   const inState = (wanted: string): number => vips.filter(({ state }) => state === wanted).length;
-  const lesser = ['failing-open', 'fallback', 'pending'].filter((state) => inState(state) > 0);
+  const lesser = [...new Set(vips.map(({ state }) => state))]
+    .filter((state) => state !== 'serving' && state !== 'down')
+    .sort();
   return [
     h(
       'span',
@@ -60,7 +62,7 @@ function counts({ vips, backendCounts: { all, down, unreachable, drained } }: St
   ];
 }
 
-function notices({ state, reason = '', failedRebuild, time, config, etcd }: Status): Child[] {
+function notices({ state, reason = '', failedRebuild, time, config, panels = [] }: Status): Child[] {
   return [
     state === 'not-forwarding' && note(sentence(`this balancer forwards nothing: ${reason}`), 'bad'),
     state === 'starting' && note('The balancer is starting.', 'warn'),
@@ -74,7 +76,7 @@ function notices({ state, reason = '', failedRebuild, time, config, etcd }: Stat
       ),
     config.lastWasRefused &&
       note('The last config was refused, and the one before it serves. The log says why.', 'warn'),
-    etcd?.connected === false && note('etcd does not answer. The last good config serves.', 'warn'),
+    ...panels.flatMap((panel) => panel.notices ?? []).map(({ text, tone }) => note(text, toneOf(tone))),
   ];
 }
 

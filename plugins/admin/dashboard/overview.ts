@@ -2,8 +2,9 @@
 import type { Status } from '../status-schema.ts';
 import { remark } from './cells.ts';
 import { h, note, pill, show, table } from './dom.ts';
+import { showPanels } from './panels.ts';
 import { grouped, Rates, short } from './rates.ts';
-import { toneOf, view } from './view.ts';
+import { view } from './view.ts';
 
 const HISTORY = 60;
 
@@ -43,20 +44,16 @@ function drawTile({ title, value, unit, ...scale }: Tile): Element {
   );
 }
 
-function tilesOf({ counters, threads }: Status): Tile[] {
+function tilesOf({ panels = [], threads }: Status): Tile[] {
   const loads = threads.flatMap((_, thread) => rates.of(`busy ${thread}`) ?? []);
   const lost = rates.of('lost');
-  const flows = {
-    title: 'Tracked',
-    value: view.failure ? undefined : counters['conntrack.flows'],
-    unit: 'flows',
-  };
+  const declared = panels.flatMap(({ tiles = [] }) => tiles);
   return [
     { title: 'Received', value: rates.of('received'), unit: 'packets/s' },
     { title: 'Sent', value: rates.of('sent'), unit: 'packets/s' },
     { title: 'To backends', value: rates.of('bits'), unit: 'bit/s' },
     { title: 'Dropped or missed', value: lost, unit: 'packets/s', tone: lost ? 'bad' : undefined },
-    ...('conntrack.flows' in counters ? [flows] : []),
+    ...declared.map((tile) => ({ ...tile, value: view.failure ? undefined : tile.value })),
     {
       title: threads.length > 1 ? `Busiest of ${threads.length} threads` : 'Thread load',
       value: loads.length > 0 ? Math.min(100, 100 * Math.max(...loads)) : undefined,
@@ -91,48 +88,6 @@ function showDrops({ dropped, port }: Status): void {
   );
 }
 
-function showBgp({ bgp }: Status): void {
-  if (!bgp?.length) {
-    show('bgp', note(bgp ? 'There is no peer.' : 'The bgp plugin is off.'));
-    return;
-  }
-  const failing = bgp.filter(({ state, lastError }) => state !== 'established' && lastError);
-  show(
-    'bgp',
-    table(bgp, [
-      {
-        title: 'Peer',
-        kind: 'address',
-        cell: ({ address, asn }) => h('span', { title: `AS ${asn}` }, address),
-      },
-      { title: 'State', cell: ({ state }) => pill(state, toneOf(state === 'established' ? 'good' : 'bad')) },
-      { title: 'BFD', cell: ({ bfd }) => bfd ?? 'off' },
-      { title: 'Routes', kind: 'number', cell: ({ routes }) => grouped(routes) },
-    ]),
-    ...failing.map(({ address, lastError }) => note(`${address}: ${lastError?.message}`)),
-  );
-}
-
-function showOffload({ offload }: Status): void {
-  if (!offload?.switches.length) {
-    show('offload', note(offload ? 'There is no switch.' : 'The offload plugin is off.'));
-    return;
-  }
-  const { switches, vips } = offload;
-  const served = (on: string): number =>
-    vips.filter((vip) => vip.state === 'offloaded' && vip.switch === on).length;
-  const waiting = vips.filter(({ assigned, reason }) => assigned && reason).slice(0, 10);
-  show(
-    'offload',
-    table(switches, [
-      { title: 'Switch', kind: 'address', cell: ({ name, address }) => h('span', { title: address }, name) },
-      { title: 'State', cell: ({ state }) => pill(state, toneOf(state === 'unreachable' ? 'bad' : 'good')) },
-      { title: 'VIPs', kind: 'number', cell: ({ name }) => grouped(served(name)) },
-    ]),
-    ...waiting.map(({ name, reason }) => note(`${name} is in software because ${reason}.`)),
-  );
-}
-
 function showPipeline({ pipeline, plugins }: Status): void {
   const stages = pipeline.map(({ stage, taps }) =>
     h(
@@ -152,7 +107,7 @@ export function sampleOverview(status: Status): void {
     ['sent', counters.sent],
     ['bits', 8 * sum(vips.map(({ bytes }) => bytes))],
     ['missed', port.missed],
-    ['lost', port.missed + sum(dropped.map(({ packets }) => packets))],
+    ['lost', port.missed + sum(dropped.map(({ packets, harmless }) => (harmless ? 0 : packets)))],
     ...dropped.map(({ reason, packets }) => [`drop ${reason}`, packets] as const),
     ...threads.map(({ busySeconds }, thread) => [`busy ${thread}`, busySeconds] as const),
   ]);
@@ -162,5 +117,5 @@ export function sampleOverview(status: Status): void {
 
 export function showOverview(status: Status): void {
   show('tiles', ...tilesOf(status).map(drawTile));
-  for (const part of [showDrops, showBgp, showOffload, showPipeline]) part(status);
+  for (const part of [showDrops, showPanels, showPipeline]) part(status);
 }

@@ -37,8 +37,8 @@ function whyNone({ vips }: Status): string {
     : 'Searching…';
 }
 
-function backendCount({ state, serving, backends }: VipStatus): Child[] {
-  if (state === 'failing-open') return bar(0, backends, `0 of ${grouped(backends)} up`);
+function backendCount({ up, serving, backends }: VipStatus): Child[] {
+  if (up !== undefined) return bar(up, backends, `${grouped(up)} of ${grouped(backends)} up`);
   return bar(serving, backends, `${grouped(serving)} of ${grouped(backends)}`);
 }
 
@@ -58,12 +58,10 @@ export function showVips(status: Status, chosen: string | undefined): void {
     show('vips', note(whyNone(status)));
     return;
   }
-  const offloaded = status.offload?.vips.filter(({ state }) => state === 'offloaded');
-  const switches = new Map(offloaded?.map((vip) => [vip.name, vip.switch]));
+  const badges = status.panels?.flatMap((panel) => panel.badges ?? []) ?? [];
   const stateOf = ({ name, state, reason, warning }: VipStatus): Child[] => [
     statePill(state === 'serving' && status.state !== 'forwarding' ? status.state : state),
-    switches.has(name) &&
-      pill(`on ${switches.get(name)}`, 'plugin', 'The rates leave out what this switch serves'),
+    ...badges.filter(({ vip }) => vip === name).map(({ text, hint }) => pill(text, 'plugin', hint)),
     remark(reason),
     remark(warning, 'warn'),
   ];
