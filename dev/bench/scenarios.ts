@@ -1,5 +1,6 @@
 import { addressFromBytes, type Family, parseAddress } from '../../platform/address.ts';
 import { gre, tcp } from '../../platform/packets.ts';
+import { jsonOfPlugins } from '../plugin-folders.ts';
 
 export interface Scenario {
   readonly name: string;
@@ -29,9 +30,14 @@ function idlePlugin(name: string): string {
   return `definePlugin({ name: '${name}', forward: ({ hooks }) => hooks.classify.tap('${name}', () => {}) })()`;
 }
 
-/** The tracer, and the admin server with a scraper. The scraper's own work counts against the balancer. */
+/**
+ * The plugins that have options for this scenario, and the admin server with a scraper. The scraper's own work
+ * counts against the balancer.
+ */
 const OBSERVERS = [
-  "{ use: 'tracer', options: { receivers: ['127.0.0.1'] } }",
+  ...Object.entries(jsonOfPlugins('dev/bench/observed.json')).map(([use, options]) =>
+    JSON.stringify({ use, options }),
+  ),
   "{ use: 'admin', options: { listen: '127.0.0.1:9464' } }",
   `definePlugin({ name: 'scraper', control: ({ hooks }) => hooks.start.tap('scraper', () => setInterval(() => {
     require('node:http').get('http://127.0.0.1:9464/metrics', { agent: false }, (answer) => {

@@ -8,9 +8,10 @@ import { spreadOf } from './statistics.ts';
 import { type Chore, choresOf, configAt, startBackends } from './stress/churn.ts';
 import { offer } from './stress/generator.ts';
 import { growthOf } from './stress/growth.ts';
+import { pluginLoads } from './stress/plugin-loads.ts';
 import { chooseDrivers, judge, MEGABYTE, numberFrom } from './stress/program.ts';
 import { LOSSES, Stand, type Usage } from './stress/stand.ts';
-import { amongWatched, fragments, marks, oversize, shortFlows, strays, syns } from './stress/traffic.ts';
+import { amongWatched, fragments, oversize, shortFlows, strays, syns } from './stress/traffic.ts';
 
 const PACKETS_A_SECOND = 5000;
 const SAMPLES = 60;
@@ -65,7 +66,9 @@ async function effectsOn(stand: Stand): Promise<[string, number][]> {
     flows: counters['conntrack.created'],
     'fragmented datagrams': counters['fragments.completed'],
     orphans: dropped.find(({ reason }) => reason === 'fragment-orphan')?.packets ?? 0,
-    'traced packets': counters['tracer.marked'],
+    ...Object.fromEntries(
+      pluginLoads.map(({ plugin, handled }) => [`packets for ${plugin}`, counters[handled]]),
+    ),
     generations: generation,
     'passed checks': checks('passed'),
     'failed checks': checks('failed'),
@@ -93,7 +96,7 @@ await judge(async (network) => {
   await startBackends(stand);
   await stand.start(configAt(0, fixed));
 
-  const rare = [fragments, fragments, oversize, strays, marks];
+  const rare = [fragments, fragments, oversize, strays, ...pluginLoads.map(({ traffic }) => traffic)];
   const frames = amongWatched(9, (n) => rare[n % 75] ?? (n % 2 ? syns : shortFlows));
   const end = performance.now() + 60_000 * minutes;
   const [samples, , ...chores] = await Promise.all([

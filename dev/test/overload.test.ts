@@ -6,6 +6,7 @@ import { createNetwork } from '../../lab/namespace.ts';
 import { system } from '../../platform/linux/system.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { offer } from '../bench/stress/generator.ts';
+import { pluginLoads } from '../bench/stress/plugin-loads.ts';
 import { LOADS, Siege } from '../bench/stress/siege.ts';
 import { DRIVERS, Stand } from '../bench/stress/stand.ts';
 import { ROUTER, watched } from '../bench/stress/traffic.ts';
@@ -22,7 +23,7 @@ const SIGNS = {
   syns: ['conntrack.untracked'],
   fragments: ['fragments.completed', 'fragment-evicted'],
   oversize: ['icmp.split', 'icmp.too-big-limited', 'emitted'],
-  tracer: ['tracer.skipped'],
+  ...Object.fromEntries(pluginLoads.map(({ plugin, limited }) => [plugin, [limited]])),
 };
 
 async function createStand(driver) {

@@ -1,22 +1,19 @@
-// The cluster that the faults hit: three balancers behind BIRD, which follow etcd and each have a tiny disk.
-import type { ChildProcess } from 'node:child_process';
+// The cluster that the faults hit: three balancers behind BIRD, each with a tiny disk.
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { get } from 'node:http';
 import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
-import { setTimeout } from 'node:timers/promises';
 import type { LabBalancer } from '../../../lab/balancer.ts';
 import { type Lab, startLab } from '../../../lab/lab.ts';
-import { exitStatus, requireTools } from '../../../lab/namespace.ts';
+import { requireTools } from '../../../lab/namespace.ts';
 import { readRoutes } from '../../../lab/routes.ts';
 import { parseAddress } from '../../../platform/address.ts';
-import { messageOf } from '../../../platform/errors.ts';
 import { compileNative } from '../../../platform/linux/compile.ts';
 import type { Status, VipDetail } from '../../../plugins/admin/status-schema.ts';
-import { EtcdClient } from '../../../plugins/etcd/client.ts';
-import { optionsSchema } from '../../../plugins/etcd/options.ts';
+import { type ConfigStore, delivery } from './config-store.ts';
 import { TABLE_SIZE, type Weights } from './oracle.ts';
+import { untilNo } from './waits.ts';
 
 export const VIPS = ['203.0.113.10', '2001:db8:f::10'];
 export const BACKENDS = Array.from({ length: 12 }, (_, i) =>
@@ -27,20 +24,11 @@ export const DISK_BYTES = 256 * 1024;
 export const CHATTER = 'SIGUSR2';
 
 const NAMES = ['lb1', 'lb2', 'lb3'];
-/** The router's address on the balancers' network. */
-const ETCD = 'http://10.200.1.1:2379';
 const ADMIN_PORT = 9464;
 const CHECK = { type: 'tcp', port: 80, interval: '200ms', timeout: '300ms', rise: 2, fall: 3 };
-const PATIENCE = 90_000;
 
-/** Waits until `trouble` finds none. Past all patience, it throws the last that it found. */
-export async function untilNo(trouble: () => unknown): Promise<void> {
-  for (const end = performance.now() + PATIENCE; ; await setTimeout(60)) {
-    const found = await Promise.resolve().then(trouble).catch(messageOf);
-    if (!found) return;
-    if (performance.now() > end) throw new Error(`After ${PATIENCE / 1000} s, ${found}`);
-  }
-}
+/** `time` is by the balancer's wall clock, to about a second. */
+export type Report = Status & { time: number };
 
 export function fleetConfig(weights: Weights): { pools: object; vips: object } {
   const backends = Object.entries(weights).map(([address, weight]) => ({ address, weight }));
@@ -51,10 +39,10 @@ export function fleetConfig(weights: Weights): { pools: object; vips: object } {
   };
 }
 
-/** Its own pool has every backend, so that the lab builds them. It never matches a config in etcd. */
-function machineConfig(disk: string, threads: number): string {
+/** `fleet` is the JSON of its pools and VIPs, and `disk` the folder of its state. */
+function machineConfig(fleet: string, disk: string, threads: number): string {
   return `import { definePlugin } from 'maglev-lb';
-    import { admin, bgp, conntrack, etcd } from 'maglev-lb/plugins';
+    import { admin, bgp, conntrack } from 'maglev-lb/plugins';
     const chatter = definePlugin({
       name: 'chatter',
       control({ log }) {
@@ -62,23 +50,29 @@ function machineConfig(disk: string, threads: number): string {
       },
     });
     export default {
-      ...${JSON.stringify(fleetConfig(Object.fromEntries(BACKENDS.map((address) => [address, 1]))))},
       cpus: [${Array.from({ length: threads }, (_, i) => i)}],
+      ...JSON.parse(${JSON.stringify(fleet)}),
       plugins: [
         chatter(),
         admin({ listen: ${ADMIN_PORT} }),
         bgp({ asn: 1, peers: [{ address: '192.0.2.1', asn: 2 }], drainTime: '100ms' }),
         conntrack({ capacity: 50_000, stateFile: ${JSON.stringify(join(disk, 'flows'))} }),
-        etcd({ endpoints: ['${ETCD}'], cacheFile: ${JSON.stringify(join(disk, 'copy'))} }),
+        ...${JSON.stringify(delivery.pluginsFor(disk))},
       ],
     };`;
 }
 
+/** Gives the files' paths. */
+function writeConfigs(folder: string, fleet: string): string[] {
+  return NAMES.map((name) => {
+    const path = join(folder, `${name}.ts`);
+    writeFileSync(path, machineConfig(fleet, join(folder, name), name === 'lb3' ? 2 : 1));
+    return path;
+  });
+}
+
 export class Cluster {
-  /** Of the last good config in etcd. */
-  revision = 0;
-  private etcd: ChildProcess | undefined;
-  private client!: EtcdClient;
+  store!: ConfigStore;
   private readonly adminPorts = new Map<LabBalancer, number>();
 
   private constructor(
@@ -88,12 +82,11 @@ export class Cluster {
 
   /** `folder` is an empty one, which the caller removes. */
   static async start(folder: string, weights: Weights, onLog: (line: string) => void): Promise<Cluster> {
-    requireTools({ etcd: 'etcd-server', nft: 'nftables' });
-    const balancers = NAMES.map((name) => {
-      mkdirSync(join(folder, name));
-      writeFileSync(join(folder, `${name}.ts`), machineConfig(join(folder, name), name === 'lb3' ? 2 : 1));
-      return { config: join(folder, `${name}.ts`) };
-    });
+    requireTools({ nft: 'nftables' });
+    for (const name of NAMES) mkdirSync(join(folder, name));
+    // The first pool has every backend, so that the lab builds them. It never matches a config that is pushed.
+    const everyBackend = fleetConfig(Object.fromEntries(BACKENDS.map((address) => [address, 1])));
+    const balancers = writeConfigs(folder, JSON.stringify(everyBackend)).map((config) => ({ config }));
     writeFileSync(join(folder, 'clock'), new BigInt64Array(1));
     const lab = await startLab({
       balancers,
@@ -119,37 +112,9 @@ export class Cluster {
     return cluster;
   }
 
-  get hasEtcd(): boolean {
-    return this.etcd !== undefined;
-  }
-
-  async startEtcd(): Promise<void> {
-    const peer = 'http://127.0.0.1:2380';
-    const flags = {
-      'data-dir': `${this.lab.network.scratch}/etcd`,
-      'listen-client-urls': ETCD,
-      'advertise-client-urls': ETCD,
-      'listen-peer-urls': peer,
-      'initial-advertise-peer-urls': peer,
-      'initial-cluster': `default=${peer}`,
-      'heartbeat-interval': 20,
-      'election-timeout': 100,
-    };
-    const command = ['etcd', ...Object.entries(flags).map(([name, value]) => `--${name}=${value}`)];
-    this.etcd = this.lab.router.spawn(command, { stdio: 'ignore' });
-    await untilNo(async () => void (await this.client.get({ withValue: false })));
-  }
-
-  async killEtcd(): Promise<void> {
-    const etcd = this.etcd as ChildProcess;
-    this.etcd = undefined;
-    etcd.kill('SIGKILL');
-    await exitStatus(etcd);
-  }
-
-  /** Gives the new revision. */
-  put(value: string): Promise<number> {
-    return this.client.put(Buffer.from(value));
+  /** Replaces the pools and VIPs in each balancer's own file. */
+  rewriteConfigs(fleet: string): void {
+    writeConfigs(this.folder, fleet);
   }
 
   /** For the balancers alone. */
@@ -162,9 +127,18 @@ export class Cluster {
     return this.lab.network.outside(join(this.folder, host.name, file));
   }
 
-  /** `time` is by the balancer's wall clock, to about a second. */
-  status(balancer: LabBalancer): Promise<Status & { time: number }> {
+  status(balancer: LabBalancer): Promise<Report> {
     return this.ask(balancer, '/api/status');
+  }
+
+  /** Waits until the status of each passes the test. `what` says what one that fails does not do. */
+  async untilAll(
+    who: readonly LabBalancer[],
+    what: string,
+    test: (status: Report) => unknown,
+  ): Promise<void> {
+    for (const one of who)
+      await untilNo(async () => !test(await this.status(one)) && `${one.host.name} does not ${what}`);
   }
 
   vip(balancer: LabBalancer): Promise<VipDetail> {
@@ -188,15 +162,12 @@ export class Cluster {
 
   private async equip(weights: Weights): Promise<void> {
     const { lab } = this;
-    const { hostname, port } = new URL(ETCD);
-    const startEtcd = async (): Promise<void> => {
-      const endpoints = `http://127.0.0.1:${await lab.expose(lab.router, Number(port), hostname)}`;
-      this.client = new EtcdClient(optionsSchema.parse({ endpoints, timeout: '30s' }));
-      await this.startEtcd();
-      this.revision = await this.put(JSON.stringify(fleetConfig(weights)));
+    const openStore = async (): Promise<void> => {
+      this.store = await delivery.open(this);
+      await this.store.push(JSON.stringify(fleetConfig(weights)));
     };
     await Promise.all([
-      startEtcd(),
+      openStore(),
       // With no route, a router that says so would refuse the connections that are opening.
       lab.router.ip(...VIPS.map((vip) => `route add blackhole ${vip} metric 5000`)),
       // So that the wait for a retransmission does not outlast the fault.

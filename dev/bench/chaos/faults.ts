@@ -4,18 +4,19 @@ import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import type { LabBalancer } from '../../../lab/balancer.ts';
 import { startBird, stopBird } from '../../../plugins/bgp/lab/bird.ts';
-import type { Status } from '../../../plugins/admin/status-schema.ts';
-import { BACKENDS, CHATTER, DISK_BYTES, fleetConfig, untilNo } from './cluster.ts';
+import { BACKENDS, CHATTER, DISK_BYTES, fleetConfig, type Report } from './cluster.ts';
+import { delivery } from './config-store.ts';
 import type { Weights } from './oracle.ts';
 import type { Scene } from './scene.ts';
+import { untilLogged, untilNo } from './waits.ts';
 
 /** A roll call, which shows that the balancers and the router have reacted, and at times a second fault. */
 type Meanwhile = () => Promise<void>;
 
 export interface Fault {
   readonly name: string;
-  /** It cannot strike while etcd is down. */
-  readonly needsEtcd?: boolean;
+  /** It cannot strike while the store of configs is down. */
+  readonly needsStore?: boolean;
   /** It starts a process, and is dealt half as often. */
   readonly isSlow?: boolean;
   /** `victim` is a balancer that no other fault is at work on. */
@@ -25,19 +26,6 @@ export interface Fault {
 const DAY = 86_400;
 const MOST_MEMBERS = 8;
 const FEWEST_ACTIVE = 4;
-
-type Report = Status & { time: number };
-
-async function untilAll(scene: Scene, who: LabBalancer[], what: string, test: (status: Report) => unknown) {
-  for (const one of who)
-    await untilNo(async () => !test(await scene.cluster.status(one)) && `${one.host.name} does not ${what}`);
-}
-
-function untilLogged({ host, logs }: LabBalancer, pattern: RegExp, from = 0): Promise<void> {
-  return untilNo(
-    () => !logs.slice(from).some(({ msg }) => pattern.test(msg)) && `${host.name} has not logged ${pattern}`,
-  );
-}
 
 async function start(scene: Scene, balancer: LabBalancer, hasFlows: boolean): Promise<void> {
   scene.oracle.started(balancer.host.name, { hasFlows });
@@ -59,7 +47,7 @@ async function freeze(balancer: LabBalancer): Promise<void> {
 
 async function unplug(scene: Scene, balancer: LabBalancer): Promise<void> {
   await scene.lab.router.ip(`link set dev ${balancer.host.name} down`);
-  await untilAll(scene, [balancer], 'see its link down', ({ forwarding }) => !forwarding);
+  await scene.cluster.untilAll([balancer], 'see its link down', ({ forwarding }) => !forwarding);
 }
 
 function plug({ lab }: Scene, { host }: LabBalancer): Promise<unknown> {
@@ -160,7 +148,7 @@ export const FAULTS: readonly Fault[] = [
       for (let flaps = 1 + scene.random.below(3); flaps > 0; flaps--) {
         await unplug(scene, victim);
         await plug(scene, victim);
-        await untilAll(scene, [victim], 'see its link up', ({ forwarding }) => forwarding);
+        await scene.cluster.untilAll([victim], 'see its link up', ({ forwarding }) => forwarding);
       }
     },
   },
@@ -170,7 +158,7 @@ export const FAULTS: readonly Fault[] = [
       const port = `link set dev ${victim.host.name}`;
       scene.setAway(victim, true);
       await scene.lab.router.ip(`${port} nomaster`);
-      await untilAll(scene, [victim], 'lose its backends', ({ vips }) =>
+      await scene.cluster.untilAll([victim], 'lose its backends', ({ vips }) =>
         vips.every(({ state }) => state === 'down'),
       );
       await meanwhile();
@@ -213,36 +201,20 @@ export const FAULTS: readonly Fault[] = [
       const { network, router, clusters } = scene.lab;
       scene.mayMove = true;
       await stopBird(network, router, scene.random.pick(['TERM', 'KILL'] as const));
-      await untilAll(scene, scene.present, 'lose its session', ({ bgp }) => bgp?.[0].routes === 0);
+      await scene.cluster.untilAll(scene.present, 'lose its session', ({ bgp }) => bgp?.[0].routes === 0);
       await startBird(network, router, clusters);
     },
   },
-  {
-    name: 'kill etcd',
-    needsEtcd: true,
-    async run(scene, meanwhile) {
-      await scene.awaitCopies();
-      await scene.cluster.killEtcd();
-      await untilAll(scene, scene.present, 'miss etcd', ({ etcd }) => !etcd?.connected);
-      await meanwhile();
-      await scene.cluster.startEtcd();
-      await untilAll(scene, scene.present, 'find etcd again', ({ etcd }) => etcd?.connected);
-    },
-  },
+  ...delivery.faults,
   {
     name: 'push a good config',
-    needsEtcd: true,
+    needsStore: true,
     run: (scene) => scene.push(nextWeights(scene)),
   },
   {
-    // It stays in etcd until the next good one, so balancers also start while it is there.
     name: 'push a bad config',
-    needsEtcd: true,
-    async run(scene) {
-      await scene.awaitCopies();
-      const revision = await scene.cluster.put(scene.random.pick(badConfigs()));
-      await untilAll(scene, scene.present, 'refuse it', ({ etcd }) => etcd?.refusedRevision === revision);
-    },
+    needsStore: true,
+    run: ({ cluster, random, present }) => cluster.store.pushBad(random.pick(badConfigs()), present),
   },
   {
     name: 'step the wall clock',
@@ -252,24 +224,25 @@ export const FAULTS: readonly Fault[] = [
       scene.clockShift = shift;
       scene.cluster.shiftClock(shift);
       const isShifted = ({ time }: Report): boolean => Math.abs((time - Date.now()) / 1000 - shift) < 30;
-      await untilAll(scene, scene.present, 'see the step', isShifted);
+      await scene.cluster.untilAll(scene.present, 'see the step', isShifted);
     },
   },
   {
     name: "fill a balancer's disk, push, and restart it",
     isSlow: true,
-    needsEtcd: true,
+    needsStore: true,
     async run(scene, _, victim) {
       const [filler, from] = [scene.cluster.onDisk(victim, 'filler'), victim.logs.length];
-      await scene.awaitCopies();
+      const { store } = scene.cluster;
+      await store.awaitCopies(scene.present);
       assert.throws(() => writeFileSync(filler, Buffer.alloc(DISK_BYTES + 1)), { code: 'ENOSPC' });
       await scene.push(nextWeights(scene));
-      await untilLogged(victim, /^cannot save the last good copy.*ENOSPC/, from);
+      if (store.fullDiskLog) await untilLogged(victim, store.fullDiskLog, from);
       await scene.callRoll();
       await terminate(scene, victim, /^the flows were not saved.*ENOSPC/);
       await scene.callRoll();
       await start(scene, victim, false);
-      await untilLogged(victim, /^cannot save the last good copy.*ENOSPC/);
+      if (store.fullDiskLog) await untilLogged(victim, store.fullDiskLog);
       rmSync(filler);
     },
   },

@@ -65,7 +65,7 @@ export async function runChaos(options: ChaosOptions): Promise<ChaosResult> {
     const meanwhile = async (): Promise<void> => {
       await scene.callRoll();
       const [next] = waiting;
-      const fits = next && next !== fault && (cluster.hasEtcd || !next.needsEtcd);
+      const fits = next && next !== fault && (cluster.store.isUp || !next.needsStore);
       if (!fits || scene.striking.length > 1 || random.below(2) === 0) return;
       overlapping++;
       inner = await strike();

@@ -1,11 +1,11 @@
 // What a fault acts on, and the state that the cluster must come back to.
-import { readFileSync } from 'node:fs';
 import type { LabBalancer } from '../../../lab/balancer.ts';
 import type { Lab } from '../../../lab/lab.ts';
-import { type Cluster, fleetConfig, untilNo, VIPS } from './cluster.ts';
+import { type Cluster, fleetConfig, VIPS } from './cluster.ts';
 import type { Load } from './load.ts';
 import type { Oracle, Weights } from './oracle.ts';
 import type { Random } from './random.ts';
+import { untilNo } from './waits.ts';
 
 export class Scene {
   readonly lab: Lab;
@@ -47,15 +47,7 @@ export class Scene {
 
   async push(weights: Weights): Promise<void> {
     this.oracle.pushed(weights);
-    this.cluster.revision = await this.cluster.put(JSON.stringify(fleetConfig(weights)));
-  }
-
-  /** Waits until every balancer has the last good config on its disk, as one that had no room must catch up. */
-  awaitCopies(): Promise<void> {
-    const { cluster } = this;
-    const isBehind = (one: LabBalancer): boolean =>
-      JSON.parse(readFileSync(cluster.onDisk(one, 'copy'), 'utf8')).revision !== cluster.revision;
-    return untilNo(() => this.present.some(isBehind) && "a balancer's copy of the config is out of date");
+    await this.cluster.store.push(JSON.stringify(fleetConfig(weights)));
   }
 
   /** Ends a period: waits for the cluster to settle, and judges every flow. */
@@ -82,10 +74,12 @@ export class Scene {
 
   private async troubleWith(balancer: LabBalancer): Promise<string | undefined> {
     const { cluster, oracle } = this;
-    const { forwarding, bgp: [peer] = [], etcd, backends } = await cluster.status(balancer);
+    const status = await cluster.status(balancer);
+    const { forwarding, bgp: [peer] = [], backends } = status;
     if (!forwarding) return 'does not forward';
     if (peer?.routes !== VIPS.length || peer.bfd !== 'up') return `has the session ${JSON.stringify(peer)}`;
-    if (etcd?.revision !== cluster.revision) return `serves revision ${etcd?.revision}`;
+    const lag = await cluster.store.lagOf(balancer, status);
+    if (lag) return lag;
     const misjudged = backends.find(
       ({ address, health }) => health !== (oracle.down.has(address) ? 'down' : 'up'),
     );

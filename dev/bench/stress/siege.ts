@@ -1,11 +1,11 @@
 // Offers a balancer more than it can carry, and checks all that must hold however fast the machine is.
 import { offer } from './generator.ts';
+import { pluginLoads } from './plugin-loads.ts';
 import { GENERATOR_MAC, type Stand, type StandConfig, unaccounted } from './stand.ts';
 import {
   amongWatched,
   type Frame,
   fragments,
-  marks,
   oversize,
   syns,
   vipsOf,
@@ -14,13 +14,15 @@ import {
 } from './traffic.ts';
 
 /** In each flood, one frame in eight is of an established connection. */
-export const LOADS = {
+export const LOADS: Readonly<Record<string, () => Frame[]>> = {
   established: watched,
   syns: () => amongWatched(7, () => syns),
   fragments: () => amongWatched(7, () => fragments),
   oversize: () => amongWatched(7, () => oversize),
-  tracer: () => amongWatched(7, () => marks),
-} satisfies Record<string, () => Frame[]>;
+  ...Object.fromEntries(
+    pluginLoads.map(({ plugin, traffic }) => [plugin, () => amongWatched(7, () => traffic)]),
+  ),
+};
 
 /** Small, so that a flood of SYNs soon fills it. */
 const TRACKED_FLOWS = 4096;

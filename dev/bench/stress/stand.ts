@@ -15,6 +15,7 @@ import { commandPath, packageRoot } from '../../../platform/package-root.ts';
 import type { Status } from '../../../plugins/admin/status-schema.ts';
 import type { Summary } from '../../../runtime/live/balancer.ts';
 import type { Cpus } from '../rig.ts';
+import { pluginLoads } from './plugin-loads.ts';
 import type { Heap } from './plugins.ts';
 import { ROUTER } from './traffic.ts';
 
@@ -148,7 +149,7 @@ export class Stand {
     const shared = [
       { use: 'admin', options: { listen: ADMIN_PORT } },
       { use: 'bgp', options: PEERING },
-      { use: 'tracer', options: { receivers: [ROUTER[4]] } },
+      ...pluginLoads.map(({ plugin, options }) => ({ use: plugin, options })),
     ];
     const config = { port: { interface: 'eth0', driver: this.driver }, cpus: [this.cpus.forwarder], ...rest };
     const lines = [

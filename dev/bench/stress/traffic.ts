@@ -1,8 +1,5 @@
 // The frames that native/flood.c offers. Those that vary get a new source in each pass over a list.
-
-import { parseAddress } from '../../../platform/address.ts';
 import { fragment, icmp, tcp, udp } from '../../../platform/packets.ts';
-import { markedFrames } from '../../../plugins/tracer/fixtures.ts';
 
 export interface Frame {
   readonly bytes: Buffer;
@@ -12,8 +9,6 @@ export interface Frame {
 export const ROUTER = { 4: '192.0.2.1', 6: '2001:db8::1' };
 export const VIP = { 4: '203.0.113.10', 6: '2001:db8:f::10' };
 export const WATCHED_FLOWS = 1000;
-/** The router's UDP port for the tracer's reports. */
-export const REPORT_PORT = 7000;
 const WATCHED_CLIENT = '198.18.0.7';
 const LINK_MTU = 1500;
 const FAMILIES = [4, 6] as const;
@@ -32,7 +27,7 @@ export function vipsOf(pool: string): Record<string, object> {
   );
 }
 
-function inBothFamilies(
+export function inBothFamilies(
   make: (ends: (typeof ENDS)[4] & { sourcePort: number }, n: number) => Buffer[],
 ): Kind {
   return (n) => FAMILIES.flatMap((family) => make({ ...ENDS[family], sourcePort: 1024 + n }, n));
@@ -56,19 +51,6 @@ export const fragments = inBothFamilies((ends, n) => {
 export const oversize = inBothFamilies((ends) =>
   [false, true].map((df) => tcp({ ...ends, flags: 'A', length: LINK_MTU, df })),
 );
-
-/** Marks that ask for a report to the router, whole and in fragments. */
-export const marks = inBothFamilies(({ from, to, sourcePort }, n) => {
-  const flow = {
-    from: parseAddress(from),
-    to: parseAddress(to),
-    sourcePort,
-    port: 53,
-    protocol: 'udp' as const,
-  };
-  const mark = { id: `${n + 1}`.padStart(32, '0'), receiver: parseAddress(ROUTER[4]), port: REPORT_PORT };
-  return markedFrames(flow, { mark, fragments: n % 2 === 1 });
-});
 
 /** A ping, and packets that are dropped: one for no service, and one cut short. */
 export const strays = inBothFamilies((ends) => [
