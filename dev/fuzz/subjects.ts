@@ -2,8 +2,11 @@ import type { Subject } from './fuzz.ts';
 import { type Goal, pluginParts } from './plugin-parts.ts';
 
 const PACKET_PATH = [
-  /^core\/forward\/(?!profile|taps|kernel-limit)/,
-  /^plugins\/(steering\/|(icmp|fragments|tunnels|quic)\/(?!index|keys|config))/,
+  /^core\/forward\/(?!profile|taps|kernel-limit|self-test)/,
+  /^platform\/(checksum|extensions|wire|dpdk\/exchange)\.ts/,
+  /^plugins\/(steering\/|(icmp|tunnels|quic)\/(?!index|keys|config))/,
+  // The controller makes the probes of peers and judges the answers, so no packet reaches those files.
+  /^plugins\/fragments\/(?!index|keys|config|liveness|peer-watch|ping-replies|prober?\.ts)/,
   /^plugins\/(vip-match\/matcher|conntrack\/(tracker|flow-|sweeper)|inspect\/follower)/,
   ...pluginParts.map(({ packets }) => packets.covers),
 ];
