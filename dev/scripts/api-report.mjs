@@ -1,16 +1,18 @@
 // Makes the report of the public API: each entry point's exports, and every declaration that they reach.
-// It holds no comments or paths, so rewording one or moving code does not change it.
+// It holds no comments or paths, so rewording one or moving code does not change it. Each built-in plugin has
+// a part of its own, so deleting a plugin changes no other part.
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { dirname, join } from 'node:path';
+import { dirname, join, relative } from 'node:path';
 import { emitTypes } from './types.mjs';
 
 export const REPORT = new URL('../../api-report.txt', import.meta.url);
 
+const CATALOGUE = 'maglev-lb/plugins';
 const ENTRIES = {
   'maglev-lb': 'index.d.ts',
   'maglev-lb/linux': 'platform/linux/index.d.ts',
-  'maglev-lb/plugins': 'plugins/catalogue.d.ts',
+  [CATALOGUE]: 'plugins/catalogue.d.ts',
   'maglev-lb/testing': 'plugins/kit.d.ts',
 };
 
@@ -55,15 +57,23 @@ function readModule(file) {
   return module;
 }
 
-function reportOn(folder) {
-  const modules = new Map();
-  const moduleAt = (file) => modules.get(file) ?? modules.set(file, readModule(file)).get(file);
-  const exportsOf = (file) => [...moduleAt(file).exported, ...moduleAt(file).stars.flatMap(exportsOf)];
+const modules = new Map();
+
+function moduleAt(file) {
+  return modules.get(file) ?? modules.set(file, readModule(file)).get(file);
+}
+
+function exportsOf(file) {
+  return [...moduleAt(file).exported, ...moduleAt(file).stars.flatMap(exportsOf)];
+}
+
+/** The declarations that some files' exports reach, and that others merge into modules, each by a key. */
+function reachedFrom(entries, merging) {
   const visited = new Set();
-  const reached = [];
+  const reached = new Map();
 
   function add(file, name, text) {
-    reached.push({ name, text: text.replace(/import\(['"].+?['"]\)\./g, '') });
+    reached.set(`${file} ${text}`, { file, name, text: text.replace(/import\(['"].+?['"]\)\./g, '') });
     for (const [, from, imported, local] of text.matchAll(MENTION)) {
       visit(from ? fileOf(from, file) : file, imported ?? local);
     }
@@ -78,20 +88,50 @@ function reportOn(folder) {
     else for (const star of stars) visit(star, name);
   }
 
-  const sections = Object.entries(ENTRIES).map(([entry, path]) => {
-    const file = join(folder, path);
-    const names = exportsOf(file).sort();
-    for (const name of names) visit(file, name);
-    for (const loaded of moduleAt(file).loads)
-      for (const text of moduleAt(loaded).merged) add(loaded, '~', text);
-    return `## ${entry}\n\n${names.join('\n')}`;
-  });
+  for (const file of entries) for (const name of exportsOf(file)) visit(file, name);
+  for (const file of merging) for (const text of moduleAt(file).merged) add(file, '~', text);
+  return reached;
+}
+
+/** `entries` are pairs of an entry point's name and a file. */
+function partOf(title, entries, reached) {
+  const lists = entries.map(([entry, file]) => `## ${entry}\n\n${exportsOf(file).sort().join('\n')}`);
   const declarations = reached
     .map(({ name, text }) => `${name.toLowerCase()}\0${text}`)
     .sort()
     .map((keyed) => keyed.split('\0')[1]);
+  return `${[title, ...lists, '## Declarations', ...declarations].join('\n\n')}\n\n`;
+}
+
+function reportOn(folder) {
+  const pluginOf = (file) => /^plugins\/([^/]+)\//.exec(relative(folder, file))?.[1];
+  const entries = Object.entries(ENTRIES)
+    .filter(([entry]) => entry !== CATALOGUE)
+    .map(([entry, path]) => [entry, join(folder, path)]);
+  const files = entries.map(([, file]) => file);
+  const mergingIn = (plugin) =>
+    files.flatMap((file) => moduleAt(file).loads).filter((file) => pluginOf(file) === plugin);
+
+  const general = reachedFrom(files, mergingIn(undefined));
+  const { exported, stars } = moduleAt(join(folder, ENTRIES[CATALOGUE]));
+  if (exported.length > 0) throw new Error(`The catalogue exports ${exported}, which is no plugin's`);
+  const indexes = stars.toSorted();
+  const byPlugin = new Map(
+    indexes.map((index) => [pluginOf(index), reachedFrom([index], mergingIn(pluginOf(index)))]),
+  );
+  const parts = indexes.map((index) => {
+    const plugin = pluginOf(index);
+    const isElsewhere = (key, owner) =>
+      general.has(key) || (owner !== plugin && byPlugin.get(owner)?.has(key));
+    const own = [...byPlugin.get(plugin)].filter(([key, { file }]) => !isElsewhere(key, pluginOf(file)));
+    return partOf(
+      `# Plugin ${plugin}`,
+      [[CATALOGUE, index]],
+      own.map(([, declaration]) => declaration),
+    );
+  });
   const head = 'The public API. "npm run api" writes this file, and a test holds the code to it.';
-  return `${[head, ...sections, '## Declarations', ...declarations].join('\n\n')}\n`;
+  return [partOf(head, entries, [...general.values()]), ...parts].join('');
 }
 
 export function apiReport() {

@@ -10,6 +10,7 @@ import { statusSchema } from '../../plugins/admin/status-schema.ts';
 import { openConnection, until, writeConfig } from './lab-support.ts';
 import { scratch } from './support/command.ts';
 import { call, freePort, startDaemon } from './support/http.ts';
+import { metricsManual } from './support/markdown.ts';
 
 const token = 'a-secret-token';
 const V = '203.0.113.10';
@@ -73,7 +74,7 @@ test('Prometheus scrapes metrics that pass its lint, and that the docs and the a
   const lint = spawnSync('promtool', ['check', 'metrics'], { input: text, encoding: 'utf8' });
   expect(lint.status, lint.stderr).toBe(0);
   const names = text.match(/(?<=^# TYPE )\w+/gm);
-  const docs = readFileSync(join(packageRoot, 'docs/reference/metrics.md'), 'utf8');
+  const docs = metricsManual();
   const isOfPlugin = (name) => text.includes(`${name}{thread=`) && !/^maglev_(packets|thread)_/.test(name);
   expect(names.filter((name) => !isOfPlugin(name) && !docs.includes(`\`${name}\``))).toEqual([]);
   const alerts = readFileSync(join(packageRoot, 'deploy/alerts.yml'), 'utf8');
@@ -156,7 +157,7 @@ test('a pushed config serves until a reload, and a bad one changes nothing', asy
     400,
     'port',
   ]);
-  expect(await refusal('pools: {}\nvips: {}\nplugins: [{ use: etcd }]')).toEqual([400, 'plugins']);
+  expect(await refusal('pools: {}\nvips: {}\nplugins: [{ use: telemetry }]')).toEqual([400, 'plugins']);
   expect(await refusal('export default {}')).toEqual([400, '']);
 
   writeConfig('admin', configOf(3, { port: 0 }));

@@ -1,17 +1,22 @@
-import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { apiReport, REPORT } from '../scripts/api-report.mjs';
-
-const recorded = readFileSync(REPORT, 'utf8');
+import { apiReport } from '../scripts/api-report.mjs';
+import { pages, textOf } from './support/markdown.ts';
+import { exportsIn, recordedParts } from './support/recorded-api.ts';
 
 test('the public API is as its report says', () => {
   const advice = 'The public API has changed. If you meant that, run "npm run api" and commit api-report.txt';
-  expect(apiReport(), advice).toBe(recorded);
+  expect(apiReport(), advice).toBe(recordedParts.map(({ text }) => text).join(''));
 });
 
-test('the reference names every export', () => {
-  const page = readFileSync(new URL('../../docs/extend/api.md', import.meta.url), 'utf8');
-  const names = recorded.split('## Declarations')[0].match(/^\w+$/gm);
-  expect(names).toContain('definePlugin');
-  expect(names.filter((name) => !new RegExp(`\`${name}\\b`).test(page))).toEqual([]);
+test("every export is named in docs/extend, or in its plugin's README", () => {
+  const reference = pages
+    .filter((page) => page.startsWith('docs/extend/'))
+    .map(textOf)
+    .join('');
+  const unnamed = recordedParts.flatMap(({ plugin, text }) => {
+    const manual = reference + (plugin ? textOf(`plugins/${plugin}/README.md`) : '');
+    return exportsIn(text).filter(({ name }) => !new RegExp(`\`${name}\\b`).test(manual));
+  });
+  expect(exportsIn(recordedParts[0].text)).toContainEqual({ entry: 'maglev-lb', name: 'definePlugin' });
+  expect(unnamed.map(({ name }) => name)).toEqual([]);
 });

@@ -10,6 +10,7 @@ import { loadConfig } from '../../plugins/load.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { schema } from '../scripts/schema.ts';
 import { blocksOf, pages } from './support/markdown.ts';
+import { deletedPlugins } from './support/recorded-api.ts';
 
 const scratch = scratchFolder();
 
@@ -28,11 +29,15 @@ function configIn({ language, code, file }) {
   return `${code.replace(call, '')}\nexport default { pools: {}, vips: {}, plugins: [${plugin}] };`;
 }
 
+/** By `use`, by a call, or by the key that bears its name. */
+const usesDeletedPlugin = (config) =>
+  deletedPlugins.some((name) => new RegExp(`use"?: *['"]?${name}\\b|\\b${name}(\\(|"?:)`).test(config));
+
 const examples = pages.flatMap((page) => {
   const blocks = blocksOf(page);
   return blocks
     .map((block) => ({ ...block, blocks, config: configIn(block) }))
-    .filter(({ config }) => config);
+    .filter(({ config }) => config && !usesDeletedPlugin(config));
 });
 
 /** A script's config as JSON would hold it, if it uses only our plugins. */

@@ -6,6 +6,7 @@ import { PcapWriter } from '../../platform/capture/index.ts';
 import { packageRoot } from '../../platform/package-root.ts';
 import { decodeState, encodeState } from '../../plugins/conntrack/state-format.ts';
 import { sctp, tcp, udp } from '../../testing/index.ts';
+import { pluginsWith } from '../plugin-folders.ts';
 import { recordsIn } from './support/command.ts';
 import { publicNamesOf } from './support/public-names.ts';
 import { RELEASE, startSite, until } from './support/release.ts';
@@ -86,7 +87,12 @@ test("a balancer that starts from the release's state file keeps every flow on i
 });
 
 test('every export, member, config key, flag, route and metric of the release is still there', async () => {
-  const released = readFileSync(join(RELEASE, 'names.txt'), 'utf8').trim().split('\n');
+  const list = 'dev/test/release/names.txt';
+  const released = ['.', ...pluginsWith(list).map((name) => `plugins/${name}`)].flatMap((folder) =>
+    readFileSync(join(packageRoot, folder, list), 'utf8')
+      .trim()
+      .split('\n'),
+  );
   const today = new Set(await publicNamesOf(packageRoot));
   expect(new Set(released.map((line) => line.split(' ')[0]))).toEqual(
     new Set(['command', 'export', 'flag', 'key', 'label', 'member', 'metric', 'route', 'value']),

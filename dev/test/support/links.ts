@@ -1,6 +1,7 @@
 // The relative links of the manual's pages, in a checkout or in an unpacked package.
 import { existsSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { deletedPlugins } from './recorded-api.ts';
 
 const proseOf = (root, page) => readFileSync(join(root, page), 'utf8').replace(/^```.*?^```/gms, '');
 
@@ -24,11 +25,16 @@ const anchorsOf = (root, page) =>
         .replaceAll(' ', '-'),
     );
 
+const isIntoDeletedPlugin = (path) =>
+  deletedPlugins.some((name) => `${path}/`.startsWith(`plugins/${name}/`));
+
 export function brokenLinksOf(root, page) {
-  return linksOf(root, page).filter(
-    ({ path, anchor }) =>
-      path.startsWith('..') ||
-      !existsSync(join(root, path)) ||
-      (anchor && !anchorsOf(root, path).includes(anchor)),
-  );
+  return linksOf(root, page)
+    .filter(({ path }) => !isIntoDeletedPlugin(path))
+    .filter(
+      ({ path, anchor }) =>
+        path.startsWith('..') ||
+        !existsSync(join(root, path)) ||
+        (anchor && !anchorsOf(root, path).includes(anchor)),
+    );
 }

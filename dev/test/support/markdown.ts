@@ -12,9 +12,18 @@ export const pages = [
   ...within('plugins').filter((path) => path.split('/').length === 3),
 ].filter((page) => page.endsWith('.md') && existsSync(join(packageRoot, page)));
 
+export const textOf = (page: string) => readFileSync(join(packageRoot, page), 'utf8');
+
+/** The text of the pages that may list a metric. */
+export const metricsManual = () =>
+  pages
+    .filter((page) => /^(docs\/reference\/metrics|plugins\/[^/]+\/README)\.md$/.test(page))
+    .map(textOf)
+    .join('');
+
 /** The fenced blocks of a page. One that starts with a comment such as `// index.ts` is that file. */
 export function blocksOf(page: string) {
-  const text = readFileSync(join(packageRoot, page), 'utf8');
+  const text = textOf(page);
   return [...text.matchAll(/^```(\w*)\n(.*?)^```$/gms)].map(({ 1: language, 2: code, index }) => ({
     language,
     code,

@@ -1,16 +1,16 @@
 // Lists every name of a built checkout that a user may rely on, one to a line.
 import { execFileSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { jsonOfPlugins } from '../../plugin-folders.ts';
+import { metricsManual } from './markdown.ts';
+import { exportsIn } from './recorded-api.ts';
 import { RELEASE, startSite } from './release.ts';
 
 /** Exports, the members of each type that they reach, and the values of enums. */
 function namesInReport(report: string): string[] {
-  const [entries, declarations] = report.split('## Declarations');
-  const exported = [...entries.matchAll(/^## (\S+)\n\n([\w\n]+)/gm)].flatMap(([, entry, names]) =>
-    names.match(/\w+/g).map((name) => `export ${entry} ${name}`),
-  );
-  const blocks = [...declarations.matchAll(/^(interface|class|enum|const) (\w+)([^\n]*)\{\n(.*?)^\}/gms)];
+  const exported = exportsIn(report);
+  const blocks = [...report.matchAll(/^(interface|class|enum|const) (\w+)([^\n]*)\{\n(.*?)^\}/gms)];
   const membersOf = (wanted: string): string[] =>
     blocks
       .filter(([, , name]) => name === wanted)
@@ -19,9 +19,11 @@ function namesInReport(report: string): string[] {
         ...(/ extends ([^>]*) $/.exec(head)?.[1].match(/\w+/g).flatMap(membersOf) ?? []),
       ]);
   // A constant that is not exported, such as a schema, shows only in the config's keys.
-  const owners = blocks.filter(([, kind, name]) => kind !== 'const' || entries.includes(`\n${name}\n`));
+  const owners = blocks.filter(
+    ([, kind, name]) => kind !== 'const' || exported.some((one) => one.name === name),
+  );
   return [
-    ...exported,
+    ...exported.map(({ entry, name }) => `export ${entry} ${name}`),
     ...owners.flatMap(([, , name]) => membersOf(name).map((member) => `member ${name}.${member}`)),
   ];
 }
@@ -75,7 +77,13 @@ function namesOfCommands(root: string): string[] {
 /** The routes and metrics of a balancer that runs every plugin. */
 async function namesServed(root: string): Promise<string[]> {
   const site = await startSite(RELEASE, root);
-  await site.run('everything.config.json');
+  const config = JSON.parse(site.read('everything.config.json'));
+  for (const [use, { options, vip }] of Object.entries(jsonOfPlugins('dev/test/release/everything.json'))) {
+    config.plugins.push({ use, options });
+    Object.assign(config.vips.www, vip);
+  }
+  writeFileSync(site.path('whole.json'), JSON.stringify(config));
+  await site.run('whole.json');
   const [description, metrics] = await Promise.all(['/api/openapi.json', '/metrics'].map(site.get));
   const routes = Object.entries(JSON.parse(description).paths).flatMap(([path, methods]) =>
     Object.entries(methods).flatMap(([method, { parameters = [] }]) =>
@@ -99,8 +107,8 @@ export async function publicNamesOf(root: string): Promise<string[]> {
     ...namesInSchema(JSON.parse(read('dist/schema.json'))),
     ...namesOfCommands(root),
     ...(await namesServed(root)),
-    // A few metrics show only with a real switch. Another test holds this page to the code.
-    ...read('docs/reference/metrics.md')
+    // A few metrics show only with a real switch. Another test holds these pages to the code.
+    ...metricsManual()
       .match(/(?<=^\|[^|]*`)maglev_\w+(?=`)/gm)
       .map((name) => `metric ${name}`),
   ];
