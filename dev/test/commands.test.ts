@@ -20,9 +20,7 @@ test('each command has help', async () => {
 });
 
 test('a mistake is followed by the usage, with the flags that are required', async () => {
-  const { maglev } = scratch();
-  const [plan, status] = await Promise.all([maglev(['offload', 'plan']), maglev(['status', 'my.yaml'])]);
-  expect(plan.stderr).toContain('Usage: maglev offload plan --topology <file> [options] [config]');
+  const status = await scratch().maglev(['status', 'my.yaml']);
   expect(status.stderr).toContain('Usage: maglev status [--config <file>] [options]');
 });
 

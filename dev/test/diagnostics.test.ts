@@ -1,5 +1,4 @@
-// explain, trace, capture and probe in one lab. The router sends the VIPs to "front", which redirects
-// fragments to its peer "side". Neither has a backend for DNS, so that crosses to the cluster "far".
+// explain, capture and probe in one lab.
 import { execFileSync } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
@@ -7,55 +6,18 @@ import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { type Lab, startLab } from '../../lab/lab.ts';
-import { commandPath } from '../../platform/package-root.ts';
 import { tsharkFaults, tsharkFields } from '../../testing/tshark.ts';
-import { folder, until, url, writeConfig } from './lab-support.ts';
-
-const [WWW, WWW6, DNS, FAR] = ['203.0.113.10', '2001:db8:f::10', '203.0.113.53', '203.0.113.153'];
-const SOURCES = { front: '192.0.2.11', side: '192.0.2.12', far: '192.0.2.13' };
-const env = { MAGLEV_TRACE_KEY: 'a key that is long enough', MAGLEV_ADMIN_TOKEN: 'a-token' };
-
-function balancer(name, routes) {
-  const web = { port: 80, protocol: 'tcp', pools: ['web'] };
-  const dns = { port: 53, protocol: 'udp', fragments: true };
-  const config = writeConfig(name, {
-    source: [SOURCES[name]],
-    pools: {
-      web: { backends: ['198.51.100.1', { address: '198.51.100.2', name: 'second' }] },
-      none: { backends: [] },
-    },
-    vips: {
-      www: { address: WWW, ...web },
-      www6: { address: WWW6, ...web },
-      dns: {
-        address: DNS,
-        ...dns,
-        ...(name === 'far' ? { pools: ['web'] } : { pools: ['none'], fallback: FAR }),
-      },
-      ...(name === 'far' && { entry: { address: FAR, ...dns, pools: ['web'] } }),
-    },
-    plugins: [
-      { use: 'admin' },
-      { use: 'conntrack', options: { capacity: 1000 } },
-      { use: 'tracer', options: { name, receivers: ['10.0.0.0/8', 'fd00::/8'] } },
-      { use: 'tunnels', options: { accept: '192.0.2.0/24' } },
-      name === 'front' && { use: 'fragments', options: { peers: SOURCES.side } },
-    ],
-  });
-  return { config, routes, balancers: [{ env }] };
-}
+import { folder, until, writeConfig } from './lab-support.ts';
+import { cluster, command, curlFrom, DNS, env, maglev, WWW, WWW6 } from './support/crossing-lab.ts';
 
 let lab: Lab;
-const clusters = [balancer('front', [WWW, WWW6, DNS]), balancer('side', []), balancer('far', [FAR])];
+const clusters = [cluster('front'), cluster('far')];
 beforeAll(async () => {
   lab = await startLab({ clusters });
 });
 afterAll(() => lab?.close());
 
-const command = (line) => [process.execPath, commandPath, ...line.split(' ')];
-const maglev = (host, line, more = {}) => host.run(command(line), { env: { ...env, ...more }, cwd: folder });
-const curl = (address, port) => lab.client.exec(['curl', '-sg', '--local-port', `${port}`, url(address)]);
-const traced = (line, more?) => maglev(lab.client, `trace --timeout 20s ${line}`, more);
+const curl = (address, port) => curlFrom(lab.client, address, port);
 
 test('explain names the backend that a connection gets, on the config and on the running balancer', async () => {
   const backend = /from (\S+)/.exec(await curl(WWW, 41000))[1];
@@ -82,41 +44,6 @@ test('explain names the backend that a connection gets, on the config and on the
   expect(JSON.parse(open).backend.address).toBe(backend);
   expect(JSON.parse(open)).not.toHaveProperty('tracked');
   expect(bad).toMatchObject({ status: 1, stderr: expect.stringMatching(/^--from: is of another family/) });
-});
-
-test('trace prints the path across a redirection and a crossing, or the drop', async () => {
-  const backend = /from (\S+)/.exec(await curl(WWW6, 41001))[1];
-  const [fragments, tracked, dropped, unsigned] = await Promise.all([
-    traced(`--to ${DNS} --port 53 --protocol udp --fragments`),
-    traced(`--to ${WWW6} --port 80 --source-port 41001 --json`),
-    traced(`--to ${WWW} --port 80 --protocol sctp`),
-    maglev(lab.client, `trace --timeout 100ms --to ${WWW} --port 80`, { MAGLEV_TRACE_KEY: '' }),
-  ]);
-  const path = (last) => [
-    expect.stringMatching(/^ +1 +front \(192.0.2.11\) +thread 0 +redirected to balancer 192.0.2.12/),
-    expect.stringMatching(/^ +2 +side .* VIP dns: .*crossed to cluster 203.0.113.153/),
-    expect.stringMatching(new RegExp(`^ +3 +far .* VIP dns: .*forwarded to backend .*, chosen by ${last}$`)),
-  ];
-  expect(fragments.stdout.split('\n').slice(1, -1)).toEqual([
-    'Fragment 1',
-    ...path('the hash'),
-    'Fragment 2',
-    ...path('its first fragment'),
-  ]);
-  expect(fragments.status).toBe(0);
-  expect(JSON.parse(tracked.stdout).paths).toMatchObject([
-    {
-      complete: true,
-      hops: [{ vip: 'www6', backend: { address: backend }, chosenBy: { plugin: 'conntrack' } }],
-    },
-  ]);
-  expect(dropped).toMatchObject({ status: 1, stdout: expect.stringContaining('dropped as no-service') });
-  expect(unsigned).toMatchObject({ status: 1, stdout: expect.stringContaining('No balancer reported') });
-  await lab.balancers[0].waitForLog(({ msg }) => msg.includes('its mark is not signed'));
-
-  // The backend's kernel got the marked segment, and threw it away before it could reach a socket.
-  const errors = () => lab.backend(backend).host.exec(['nstat', '-asz', 'TcpInCsumErrors']);
-  await until(async () => expect(await errors()).toMatch(/TcpInCsumErrors +[1-9]/));
 });
 
 test('capture writes what tshark reads, with verdicts as comments', async () => {

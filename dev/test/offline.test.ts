@@ -88,7 +88,7 @@ describe('replay', () => {
   });
 });
 
-test('a backend that a plan tap adds is in check, table, backend-setup and the offload plan', async () => {
+test('a backend that a plan tap adds is in check, table and backend-setup', async () => {
   const added = '2001:db8:b::9';
   const halves = `control({ hooks }) {
     hooks.plan.tap('mine', ({ vips: [vip] }) => {
@@ -97,26 +97,17 @@ test('a backend that a plan tap adds is in check, table, backend-setup and the o
   }`;
   const { maglev } = scratch({
     'maglev.config.ts': scriptWith(`import { parseAddress } from 'maglev-lb'`, halves, {
-      vip: { offload: true, tableSize: 509 },
-      plugins: [{ use: 'offload' }],
+      vip: { tableSize: 509 },
     }),
-    'topology.json': {
-      switches: { top: { backends: A, tables: { host: 9, ecmp: 9, tunnel: 9 } } },
-      links: [],
-      ingress: ['top'],
-    },
-    'traffic.json': { www: '1Mbps', www6: '1Mbps' },
   });
-  const [check, table, setup, plan] = await Promise.all([
+  const [check, table, setup] = await Promise.all([
     maglev(['check']),
     maglev(['table', '--vip', 'www']),
     maglev(['backend-setup', '--vip', 'www', '--backend', 'found']),
-    maglev(['offload', 'plan', '--topology', 'topology.json', '--traffic', 'traffic.json']),
   ]);
   expect(check.stdout).toMatch(/www .* 2 backends\n +www6 .* 1 backend\n/);
   expect(table.stdout).toMatch(/found +2001:db8:b::9 +3 +\d+ +75\./);
   expect(setup.stdout).toContain('ip6_gre');
-  expect(plan.stdout).toMatch(/^www .*lists its backend 2001:db8:b::9/m);
 });
 
 test('check prints for each shard what it prints for that shard alone, though shards share their work', async () => {

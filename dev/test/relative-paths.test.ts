@@ -17,7 +17,6 @@ test("a file that an option names is found from the config's folder, by the bala
   const admin = { listen: await freePort(), tokenFile: 'secret', tls: { certFile: 'cert', keyFile: 'key' } };
   const plugins = [
     { use: 'admin', options: admin },
-    { use: 'tracer', options: { receivers: '127.0.0.1', keyFile: 'secret' } },
     { use: 'conntrack', options: { stateFile: 'flows' } },
   ];
   write('etc/config.json', configWith([A], { ...offlineMachine(), plugins }));

@@ -7,9 +7,10 @@ import { readToken } from '../../plugins/admin/options.ts';
 import { catalogue } from '../../plugins/built-in.ts';
 import { checkTypes } from '../../plugins/catalogue.ts';
 import { resolveSource } from '../../plugins/load.ts';
-import { readKey } from '../../plugins/tracer/options.ts';
 import { prepare } from '../../runtime/control/prepare.ts';
+import { jsonOfPlugins } from '../plugin-folders.ts';
 import { scratch, startRun } from './support/command.ts';
+import { ENCODINGS } from './support/encodings.ts';
 import { adminUrl, call, offlineMachine } from './support/http.ts';
 import { A, B, backendsOf, CLIENT, configWith, range, segment, startRig, V } from './support/scenario.ts';
 
@@ -25,17 +26,9 @@ const options = {
     ownPrefixes: ['198.18.1.0/24'],
   },
   conntrack: { capacity: 1000, timeouts: { tcp: '1h' }, stateFile: 'Flows', stateMaxAge: '10m' },
-  etcd: { endpoints: ['http://[2001:db8::e]:2379'], key: '/Config', timeout: '2s', cacheFile: 'Copy' },
   fragments: { peers: ['2001:db8::b'], timeout: '1s', capacity: 100, maxHeld: 10 },
   health: { concurrency: 10 },
   icmp: { ping: { rate: 10, burst: 5 } },
-  offload: {
-    switches: [
-      { name: 'S1', address: '2001:db8::c', tunnelPort: 'Gre0', tables: { host: 10 }, bgp: { asn: 65002 } },
-    ],
-    assignment: { Www: 'S1' },
-    lease: '5s',
-  },
   quic: { configs: [{ id: 1, serverIdLength: 2, nonceLength: 6, key: 'ab'.repeat(16) }] },
   steering: {},
   telemetry: {
@@ -44,8 +37,8 @@ const options = {
     traces: false,
     headers: { Auth: 'Key' },
   },
-  tracer: { receivers: ['2001:db8:c::/48'], name: 'Lb1', rate: 10, key: 'Key'.repeat(6) },
   tunnels: { accept: ['2001:db8:a::/48'], guePort: 6081 },
+  ...jsonOfPlugins('dev/test/spelling.json'),
 };
 const clean = {
   port: { interface: 'Eth0', driver: 'af_packet', vlan: 10 },
@@ -128,7 +121,6 @@ test("every key and every plugin's options read the same in capitals, in quotes 
 test.each([
   [{ source: '010.0.0.1' }],
   [{ prefixGroups: { edge: { prefixes: '10.0.0.0/010' } } }],
-  [{ plugins: [{ use: 'etcd', options: { endpoints: 'http://0177.0.0.1:2379' } }] }],
   [{ plugins: [{ use: 'admin', options: { listen: '127.0.0.1:09464' } }] }],
 ])('names the leading zero in %j', (data) => {
   expect(() => resolveSource({ file: 'c', data: configWith([A], data) }, undefined)).toThrow(
@@ -136,16 +128,10 @@ test.each([
   );
 });
 
-test.each([
-  ['a byte-order mark', (text) => `\ufeff${text}`],
-  ['UTF-16LE', (text) => Buffer.from(`\ufeff${text}`, 'utf16le')],
-  ['UTF-16BE', (text) => Buffer.from(`\ufeff${text}`, 'utf16le').swap16()],
-  ['UTF-16 and no mark', (text) => Buffer.from(text, 'utf16le')],
-])('a token and a key are read from a file with %s', (_, save) => {
+test.each(ENCODINGS)('a token is read from a file with %s', (_, save) => {
   const file = scratch().path('secret');
   writeFileSync(file, save('0123456789abcdef\r\n'));
   expect(readToken({ tokenFile: file })).toBe('0123456789abcdef');
-  expect(readKey({ keyFile: file })).toBe('0123456789abcdef');
 });
 
 test('flags are read as a config is', async () => {
@@ -217,9 +203,9 @@ pools:
     backends:
       - name: 1.10
         address: 10.0.0.`;
-  const { path, write } = scratch({ 'c.yaml': `${start}1\n` });
+  const { path } = scratch({ 'c.yaml': `${start}1\n` });
   const run = await startRun([path('c.yaml')]);
-  write('c.yaml', `${start}10`);
+  writeFileSync(path('c.yaml'), `${start}10`);
   run.child.kill('SIGHUP');
   // This is the writer's pause.
   await setTimeout(300);

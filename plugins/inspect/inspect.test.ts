@@ -8,7 +8,6 @@ import { definePlugin } from '../../runtime/api.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { tsharkFields } from '../../testing/tshark.ts';
 import { adminRoutes } from '../admin/index.ts';
-import { offload } from '../offload/index.ts';
 import { steering } from '../steering/index.ts';
 import { createExplainer } from './commands/explain-offline.ts';
 import { flowSchema } from './flow.ts';
@@ -94,19 +93,6 @@ describe('explain', () => {
       outcomes.add(live.drop?.reason ?? live.outcome);
     }
     expect([...outcomes]).toEqual(['forwarded', 'no-service', 'no-backend', 'crossed', 'no-vip']);
-  });
-
-  test("a VIP that has opted in to offload is explained by the switch's hash", async () => {
-    const www = { address: VIP, port: 80, pools: ['web'], offload: true, tableSize: 307 };
-    const { rig, call } = await start({ hashSeed: 4_000_000_000, vips: { www }, plugins: [offload()] });
-    for (let sourcePort = 1000; sourcePort < 1020; sourcePort++) {
-      const flow = { from: CLIENT, sourcePort, to: VIP, port: 80 };
-      const { backend, chosenBy } = call('/api/explain', flow);
-      expect([backend.address, chosenBy.plugin]).toEqual([
-        decode(rig.send(tcp(flow))[0]).destination,
-        'offload',
-      ]);
-    }
   });
 
   test("a user's plugin counts in memory, and a running balancer says that it was not asked", async () => {

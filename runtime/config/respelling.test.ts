@@ -1,12 +1,12 @@
 import { expect, test } from 'vitest';
 import { catalogue } from '../../plugins/built-in.ts';
-import { configKey, definePlugin, schemas } from '../api.ts';
+import { configKey, definePlugin, schemas, z } from '../api.ts';
 import { formatProblem } from './problems.ts';
 import { resolveConfig } from './resolve.ts';
 import { parseAside, parseConfigText } from './text.ts';
 
-function resolve(data) {
-  const { config, warnings } = resolveConfig({ file: 'c', data }, { catalogue });
+function resolve(data, optional = catalogue.optional) {
+  const { config, warnings } = resolveConfig({ file: 'c', data }, { catalogue: { ...catalogue, optional } });
   return { config, warnings: warnings.map((warning) => formatProblem('c', warning)) };
 }
 
@@ -103,13 +103,13 @@ test("plugins' keys and options are warned of too", () => {
   const racks = definePlugin({
     name: 'racks',
     keys: [configKey('backend', 'rack', schemas.name.default('none'))],
+    options: z.object({ assignment: z.record(z.string(), schemas.name) }),
     control() {},
   });
   const data = parseConfigText(
-    `${yamlWith('rack: 10e2')}plugins: [{ use: offload, options: { assignment: { 1.10: 2.50 } } }]`,
+    `${yamlWith('rack: 10e2')}plugins: [{ use: racks, options: { assignment: { 1.10: 2.50 } } }]`,
   );
-  data.plugins.push(racks());
-  expect(resolve(data).warnings).toEqual([
+  expect(resolve(data, [racks]).warnings).toEqual([
     warning('plugins[0].options.assignment["1.1"]', '1.10', '1.1'),
     warning('plugins[0].options.assignment["1.1"]', '2.50', '2.5'),
     warning('pools.web.backends[0].rack', '10e2', '1000'),

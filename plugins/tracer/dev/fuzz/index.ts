@@ -12,7 +12,10 @@ function marked(flow: Ends['flow'], asFragments: boolean): Buffer[] {
 
 export const part: FuzzPart = {
   targets: {
-    tracer: { covers: /\btracer?\/(.*\/)?(wire|path)\.ts/, shortRun: { executions: 500, share: 0.8 } },
+    tracer: {
+      covers: /^plugins\/tracer\/(wire|commands\/path)\.ts/,
+      shortRun: { executions: 500, share: 0.8 },
+    },
   },
   packets: {
     covers: /^plugins\/tracer\/spotter/,
