@@ -11,6 +11,7 @@ import { scratchFolder } from '../../testing/scratch.ts';
 import { schema } from '../scripts/schema.ts';
 import { blocksOf, pages } from './support/markdown.ts';
 import { deletedPlugins } from './support/recorded-api.ts';
+import { writeSettled } from './support/settled-file.ts';
 
 const scratch = scratchFolder();
 
@@ -56,7 +57,7 @@ async function load(language, text, beside = []) {
   const folder = mkdtempSync(join(scratch, 'page-'));
   for (const { file, code } of beside) if (file) writeFileSync(join(folder, file), code);
   const path = join(folder, `maglev.config.${language}`);
-  writeFileSync(path, text);
+  writeSettled(path, text);
   const { source, config } = await loadConfig(path);
   const data = asData(source.data);
   if (data) expect(schemaErrors(data)).toBe('');

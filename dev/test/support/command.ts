@@ -1,13 +1,14 @@
 // Runs the built `maglev` command on files in a scratch folder.
 import { execFile, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { onTestFinished, vi } from 'vitest';
 import { PcapWriter, readCapture } from '../../../platform/capture/index.ts';
 import { commandPath } from '../../../platform/package-root.ts';
+import { writeSettled } from './settled-file.ts';
 
 /** A folder that goes when the test ends. Contents are text, an array of frames for a pcap, or JSON. */
 export function scratch(files = {}) {
@@ -16,7 +17,7 @@ export function scratch(files = {}) {
   const path = (name) => join(folder, name);
   const write = (name, content) => {
     if (!Array.isArray(content))
-      return writeFileSync(path(name), typeof content === 'string' ? content : JSON.stringify(content));
+      return writeSettled(path(name), typeof content === 'string' ? content : JSON.stringify(content));
     const writer = new PcapWriter(path(name));
     for (const [i, frame] of content.entries()) writer.write(frame, 1000, i);
     writer.close();
