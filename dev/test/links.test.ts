@@ -7,7 +7,8 @@ test.each(pages)('every link in %s leads somewhere', (page) => {
   expect(brokenLinksOf(packageRoot, page)).toEqual([]);
 });
 
-test('the README links every page', () => {
-  const linked = ['README.md', ...linksOf(packageRoot, 'README.md').map(({ path }) => path)];
+test("the README or the manual's index links every page", () => {
+  const links = ['README.md', 'docs/README.md'].flatMap((page) => linksOf(packageRoot, page));
+  const linked = ['README.md', ...links.map(({ path }) => path)];
   expect(pages.filter((page) => !linked.includes(page))).toEqual([]);
 });
