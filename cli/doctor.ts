@@ -21,10 +21,13 @@ async function examine(path: string | undefined, flags: Flags): Promise<Finding[
   const { portWith, prepareOffline, readSource, resolveSource } = await import('../plugins/load.ts');
   const { examineBalancer } = await import('./hosts/balancer-doctor.ts');
   const { withPluginChecks } = await import('./hosts/plugin-checks.ts');
+  const { catalogue } = await import('../plugins/built-in.ts');
+  const { catalogueWith } = await import('../runtime/config/plugin-module.ts');
   const source = await readSource(path);
   const { config, queues } = prepareOffline(() => resolveSource(source, flags.shard));
   const here = { ...config, port: portWith(config, flags.interface) };
-  return withPluginChecks('balancer', await examineBalancer(here, queues, runHere), here, runHere);
+  const general = await examineBalancer(here, queues, runHere);
+  return withPluginChecks('balancer', general, here, runHere, catalogueWith(catalogue, source.modules));
 }
 
 async function printFindings(path: string | undefined, flags: Flags): Promise<void> {

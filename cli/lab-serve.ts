@@ -38,7 +38,7 @@ export async function serveInLab(path: string | undefined, options: Options): Pr
   process.on('SIGHUP', reloadLater);
   const source = await readSource(path);
   const first = resolveSource(source, options.shard);
-  const configure = await loadSettings(options.settings, first.config);
+  const configure = await loadSettings(options.settings, first.config, source.modules);
   const adapt = ({ config, ...rest }: Resolved): Resolved => ({
     ...rest,
     config: { ...configure(config), port: portWith(config, options.interface), cpus: options.cpus },
@@ -59,7 +59,13 @@ export async function serveInLab(path: string | undefined, options: Options): Pr
     catchFaults({ onUsersFault: log.error, onOwnFault }, true);
   });
   const stopSignal = nextStopSignal();
-  const balancer = new Balancer(control, { bundle: source.bundle, path: source.path }, log, undefined);
+  const modules = source.modules.map(({ file, path, bundle }) => ({ file, path, bundle }));
+  const balancer = new Balancer(
+    control,
+    { bundle: source.bundle, path: source.path, modules },
+    log,
+    undefined,
+  );
   const loader = new Loader(control, source, {
     read: () => whileServing.read(source.file),
     resolve: async (next) => adapt(await whileServing.resolve(next, options.shard)),

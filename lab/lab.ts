@@ -88,9 +88,9 @@ function checkCount(balancers: number): void {
 async function readConfig(
   path: string | undefined,
   shard: string | undefined,
-  { addedBackends }: LabOptions,
+  { addedBackends, plugins }: LabOptions,
 ) {
-  const { source, config, control } = await loadConfig(path, shard);
+  const { source, config, control } = await loadConfig(path, shard, plugins);
   // A plugin may work only on a network. If it fails there too, the balancer says why.
   return { source, config: addedBackends ? await withAddedBackends(control).catch(() => config) : config };
 }
@@ -98,7 +98,12 @@ async function readConfig(
 async function load(cluster: ClusterOptions, balancer: BalancerOptions, lab: LabOptions): Promise<Loaded> {
   const path = balancer.config ?? cluster.config;
   const { source, config } = await readConfig(path, cluster.shard, lab);
-  return { configPath: source.path, config, env: { ...cluster.env, ...balancer.env } };
+  return {
+    configPath: source.path,
+    config,
+    modules: source.modules,
+    env: { ...cluster.env, ...balancer.env },
+  };
 }
 
 function loadCluster(cluster: ClusterOptions, lab: LabOptions): Promise<Loaded[]> {

@@ -41,7 +41,7 @@ export interface LabOptions extends ClusterOptions {
   readonly start?: boolean;
   /** Builds hosts for the backends that plugins add, too. To learn of them, it runs the plugins in this process. */
   readonly addedBackends?: boolean;
-  /** Modules whose plugins the configs may `use`, as for `maglev run --plugin`. */
+  /** Modules whose plugins the configs may `use`, as for `maglev run --plugin`. The default is this process's own. */
   readonly plugins?: readonly string[];
   /** Tells the plugins that a person will read what `describe` gives. */
   readonly watched?: boolean;

@@ -6,6 +6,7 @@ import { messageOf, UserError } from '../platform/errors.ts';
 import { show } from '../platform/wording.ts';
 import { catalogue } from '../plugins/built-in.ts';
 import { definitionsIn } from '../runtime/config/layers.ts';
+import { catalogueWith, type PluginModule } from '../runtime/config/plugin-module.ts';
 
 /** What each plugin's `balancer` hook gave for its `configure`, by the plugin's name. */
 export type Settings = Readonly<Record<string, unknown>>;
@@ -13,10 +14,13 @@ export type Settings = Readonly<Record<string, unknown>>;
 type BalancerHookArguments = Parameters<NonNullable<LabHooks['balancer']>>;
 
 /** Every plugin that these configs have on, or could. A config's own plugin hides a built-in one of its name. */
-function definitionsFor(configs: readonly Config[]): Map<string, PluginDefinition> {
+function definitionsFor(
+  configs: readonly Config[],
+  modules: readonly PluginModule[],
+): Map<string, PluginDefinition> {
   const on = configs.flatMap(({ plugins }) => plugins);
   return new Map([
-    ...definitionsIn(catalogue),
+    ...definitionsIn(catalogueWith(catalogue, modules)),
     ...on.map(({ definition }) => [definition.name, definition] as const),
   ]);
 }
@@ -51,8 +55,12 @@ function optionsOf(name: string, { plugins }: Config): unknown {
 export class Parts {
   private readonly hooks = new Map<string, LabHooks>();
 
-  async setUp(configs: readonly Config[], context: Omit<LabContext, 'optionsIn'>): Promise<void> {
-    for (const [name, definition] of definitionsFor(configs)) {
+  async setUp(
+    configs: readonly Config[],
+    modules: readonly PluginModule[],
+    context: Omit<LabContext, 'optionsIn'>,
+  ): Promise<void> {
+    for (const [name, definition] of definitionsFor(configs, modules)) {
       if (!definition.lab) continue;
       const part = await loadPart(definition);
       const own = { ...context, optionsIn: (config: Config) => optionsOf(name, config) };
@@ -85,11 +93,17 @@ export class Parts {
  * For a balancer's process, whose first config is given. The result turns on each plugin that has settings, with the
  * options that its lab part gives, and puts it after the config's other plugins.
  */
-export async function loadSettings(settings: Settings, first: Config): Promise<(config: Config) => Config> {
-  const wanted = [...definitionsFor([first]).values()].filter(({ name }) => Object.hasOwn(settings, name));
+export async function loadSettings(
+  settings: Settings,
+  first: Config,
+  modules: readonly PluginModule[],
+): Promise<(config: Config) => Config> {
+  const wanted = [...definitionsFor([first], modules).values()].filter(({ name }) =>
+    Object.hasOwn(settings, name),
+  );
   const parts = await Promise.all(wanted.map(loadPart));
   return (config) => {
-    const known = definitionsFor([config]);
+    const known = definitionsFor([config], modules);
     const configured = wanted.map((definition, i) => {
       const { name } = definition;
       try {

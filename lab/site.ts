@@ -7,6 +7,7 @@ import type { Key } from '../core/key.ts';
 import type { LabCluster, LabContext } from '../core/parts/lab.ts';
 import { type Address, parseAddress } from '../platform/address.ts';
 import { show } from '../platform/wording.ts';
+import type { PluginModule } from '../runtime/config/plugin-module.ts';
 import { Agent } from './agent.ts';
 import { LabBackend } from './backend.ts';
 import { LabBalancer } from './balancer.ts';
@@ -26,6 +27,8 @@ export interface Cluster extends LabCluster {
 export interface Loaded {
   readonly configPath: string;
   readonly config: Config;
+  /** Those of `--plugin`. */
+  readonly modules: readonly PluginModule[];
   readonly env?: NodeJS.ProcessEnv;
 }
 
@@ -110,6 +113,7 @@ export class Site {
     }
     await this.parts.setUp(
       this.balancers.map(({ config }) => config),
+      loaded[0][0].modules,
       this.contextOfParts(),
     );
     await this.parts.each((hooks) => hooks.plan?.());
@@ -119,7 +123,7 @@ export class Site {
     if (this.options.start !== false) await Promise.all(this.balancers.map((balancer) => balancer.start()));
   }
 
-  protected planBalancer(cluster: Cluster, { configPath, config, env }: Loaded): LabBalancer {
+  protected planBalancer(cluster: Cluster, { configPath, config, modules, env }: Loaded): LabBalancer {
     const index = this.balancers.length;
     const position = cluster.balancers.length;
     const host = this.network.host(`lb${index + 1}`);
@@ -132,7 +136,7 @@ export class Site {
       shard: cluster.options.shard,
       config,
       env,
-      plugins: this.options.plugins ?? [],
+      plugins: modules.map(({ file }) => file),
       askParts: () => this.parts.forBalancer(balancer, cluster),
       routed: () => (cluster.hasStaticRoutes ? undefined : awaitRoutes(this.router, balancer)),
       onChange: () => this.route(),

@@ -6,8 +6,7 @@ import type { Family } from '../../platform/address.ts';
 import { messageOf, UserError } from '../../platform/errors.ts';
 import { HeaderBytes, IpProtocol } from '../../platform/wire.ts';
 import { show } from '../../platform/wording.ts';
-import { catalogue } from '../../plugins/built-in.ts';
-import { definitionsIn } from '../../runtime/config/layers.ts';
+import { type Catalogue, definitionsIn } from '../../runtime/config/layers.ts';
 import { failure } from './finding.ts';
 import type { Run } from './network-view.ts';
 
@@ -62,12 +61,16 @@ function vetted(finding: Finding): Finding {
   throw new Error(`a finding needs a check, a message, and a level that is one of ${LEVELS.join(', ')}`);
 }
 
-/** The general findings, as the plugins leave them. A plugin's check that throws becomes a failure. */
+/**
+ * The general findings, as the plugins leave them. A plugin's check that throws becomes a failure. For a balancer,
+ * `catalogue` has the plugins that the config could use.
+ */
 export async function withPluginChecks(
   role: 'balancer' | 'backend',
   general: readonly Finding[],
   config: Config,
   run: Run,
+  catalogue?: Catalogue,
 ): Promise<Finding[]> {
   let findings = [...general];
   const contextWith = <Options>(options: Options): DoctorContext<Options> => ({
@@ -91,7 +94,7 @@ export async function withPluginChecks(
       findings = [...findings, failure(definition.name, message, "Tell the plugin's author")];
     }
   };
-  const off = new Map(role === 'balancer' ? definitionsIn(catalogue) : []);
+  const off = new Map(catalogue && definitionsIn(catalogue));
   for (const { definition, options } of config.plugins) {
     off.delete(definition.name);
     await ask(definition, (part) => part[role]?.(contextWith(options)));

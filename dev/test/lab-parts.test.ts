@@ -3,6 +3,7 @@ import { afterAll, beforeAll, expect, test } from 'vitest';
 import { withPluginChecks } from '../../cli/hosts/plugin-checks.ts';
 import { type Lab, startLab } from '../../lab/lab.ts';
 import { commandPath } from '../../platform/package-root.ts';
+import { catalogue } from '../../plugins/built-in.ts';
 import { resolveSource } from '../../plugins/load.ts';
 import { writeConfig } from './lab-support.ts';
 
@@ -13,21 +14,25 @@ const SERVICE = {
   vips: { www: { address: '203.0.113.10', port: 80, protocol: 'tcp', pools: ['web'] } },
 };
 
-function scriptWith(fields: string, label = 'first'): string {
+function pluginWith(fields: string): string {
   return writeConfig(
-    'parts',
+    'outsider',
     `import { definePlugin, parseAddress, z } from 'maglev-lb';
-    const outsider = definePlugin({
+    export default definePlugin({
       name: 'outsider',
       options: z.object({ label: z.string(), to: z.string().optional() }),
       reloadable: true,
       control(controller) {
         controller.hooks.commit.tap('outsider', ({ config }) => controller.log.info('sends', controller.optionsIn(config)));
       },
+      forward() {},
       ${fields}
-    });
-    export default { ...${JSON.stringify(SERVICE)}, plugins: [outsider({ label: '${label}' })] };`,
+    });`,
   );
+}
+
+function configWith(label: string): string {
+  return writeConfig('parts', { ...SERVICE, plugins: [{ use: 'outsider', options: { label } }] });
 }
 
 const PARTS = `
@@ -59,10 +64,11 @@ const PARTS = `
 
 let lab: Lab;
 let config: string;
+let plugin: string;
 
 beforeAll(async () => {
-  config = scriptWith(PARTS);
-  lab = await startLab({ config });
+  [config, plugin] = [configWith('first'), pluginWith(PARTS)];
+  lab = await startLab({ config, plugins: [plugin] });
 });
 afterAll(() => lab?.close());
 
@@ -75,7 +81,7 @@ test("a plugin's host is reached from the balancer and the client", async () => 
 test("the lab's settings join the config's own options, also after a reload of the user's file", async () => {
   const [balancer] = lab.balancers;
   expect(await balancer.waitForLog('sends')).toMatchObject({ label: 'first', to: '10.200.1.101' });
-  scriptWith(PARTS, 'second');
+  configWith('second');
   balancer.signal('SIGHUP');
   const outcome = await balancer.waitForLog(({ msg }) => msg.startsWith('reload'));
   expect(outcome).toMatchObject({ msg: 'reloaded', origin: config });
@@ -84,7 +90,16 @@ test("the lab's settings join the config's own options, also after a reload of t
 
 test("the doctor runs a plugin's checks, and counts the bytes of its tunnel", async () => {
   const doctor = async ({ host }, ...flags) => {
-    const { stdout } = await host.run([process.execPath, commandPath, 'doctor', '--json', config, ...flags]);
+    const { stdout } = await host.run([
+      process.execPath,
+      commandPath,
+      'doctor',
+      '--json',
+      config,
+      '--plugin',
+      plugin,
+      ...flags,
+    ]);
     return JSON.parse(stdout).findings.map(({ level, check, message }) => `${level} ${check}: ${message}`);
   };
   const [balancer, backend] = await Promise.all([
@@ -107,7 +122,7 @@ test.each([
     'the host name "be1" is taken',
   ],
 ])('%s is refused with the name of its plugin', async (part, cause) => {
-  await expect(startLab({ config: scriptWith(part), start: false })).rejects.toThrow(
+  await expect(startLab({ config, plugins: [pluginWith(part)], start: false })).rejects.toThrow(
     `The lab part of the plugin "outsider" failed: ${cause}`,
   );
 });
@@ -116,7 +131,7 @@ test('a narrow MTU is a failure only with icmp off', async () => {
   const narrow = { check: 'mtu', level: 'warning', message: 'narrow' } as const;
   const examine = (disable) => {
     const { config } = resolveSource({ file: 'test', data: { ...SERVICE, disable } }, undefined);
-    return withPluginChecks('balancer', [narrow], config, () => Promise.reject());
+    return withPluginChecks('balancer', [narrow], config, () => Promise.reject(), catalogue);
   };
   expect(await examine([])).toEqual([narrow]);
   expect(await examine(['icmp'])).toEqual([

@@ -1,14 +1,12 @@
 // Tells `maglev doctor` and `maglev backend-setup` what each `encap` adds to a packet, and how Linux ends it.
 import { type Delivery, HeaderBytes, IpProtocol, type Vip } from 'maglev-lb';
+import { GUE_BYTES } from './gue.ts';
 import { encap } from './keys.ts';
 
 interface Families {
   readonly inner: 4 | 6;
   readonly outer: 4 | 6;
 }
-
-/** UDP's header, and GUE's own. */
-const GUE_BYTES = 12;
 
 function ipInIp({ inner, outer }: Families): NonNullable<Delivery['tunnel']> {
   const protocol = inner === 4 ? IpProtocol.ipv4 : IpProtocol.ipv6;
@@ -36,7 +34,7 @@ export function delivery(
       // The kernel strips GUE's headers, and hands on the rest as IP-in-IP.
       return { name: 'GUE', addedBytes: outerBytes + GUE_BYTES, tunnel: { ...ipInIp(families), guePort } };
     default:
-      // Another plugin's, which may say more.
-      return { name, addedBytes: 0 };
+      // Another plugin's, which alone knows the rest.
+      return { name, addedBytes: outerBytes };
   }
 }
