@@ -1,30 +1,25 @@
 // The JSON Schema of a config. The build writes it to dist/schema.json.
 import { z } from 'zod';
-import type { KeyScope } from '../../core/config/key.ts';
+import type { ConfigKey, KeyScope } from '../../core/config/key.ts';
 import * as shapes from '../../core/config/shapes.ts';
 import { anyCase, schemas } from '../../core/config/values.ts';
 import { catalogue } from '../../plugins/built-in.ts';
-import { dns } from '../../plugins/health/dns.ts';
-import { http, https } from '../../plugins/health/http.ts';
-import { checks, commonShape } from '../../plugins/health/keys.ts';
-import { tcp } from '../../plugins/health/tcp.ts';
-import { udp } from '../../plugins/health/udp.ts';
 import { interfacePortShape, pciPortShape, vdevPortShape } from '../../runtime/config/port.ts';
+import { pluginsWith } from '../plugin-folders.ts';
 
 const definitions = [...catalogue.standard, ...catalogue.optional].map(({ definition }) => definition);
 
-/** The loader validates a check in two steps, so that plugins can add types. Data can name only ours. */
-const check = z.union(
-  [tcp, http, https, udp, dns].map(({ name, options }) =>
-    z.object({ ...commonShape, ...options.shape, type: schemas.oneOf([name]) }),
+/** A key whose own schema leaves much unsaid gets a fuller one from `shownAs`, in its plugin's dev/schema.ts. */
+const fuller: ReadonlyMap<ConfigKey, z.ZodType>[] = await Promise.all(
+  pluginsWith('dev/schema.ts').map(
+    async (name) => (await import(`../../plugins/${name}/dev/schema.ts`)).shownAs,
   ),
 );
+const shownAs = new Map(fuller.flatMap((keys) => [...keys]));
 
 function pluginKeys(scope: KeyScope): z.ZodRawShape {
   const keys = definitions.flatMap(({ keys = [] }) => keys).filter((key) => key.scope === scope);
-  return Object.fromEntries(
-    keys.map((key) => [key.name, key === checks ? z.array(check).optional() : key.schema]),
-  );
+  return Object.fromEntries(keys.map((key) => [key.name, shownAs.get(key) ?? key.schema]));
 }
 
 function names(description: string): z.ZodType {
