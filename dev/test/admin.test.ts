@@ -3,9 +3,9 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { exposeAdmin } from '../../plugins/admin/lab/dashboard.ts';
 import { startLab } from '../../lab/lab.ts';
 import { packageRoot } from '../../platform/package-root.ts';
+import { exposeAdmin } from '../../plugins/admin/lab/dashboard.ts';
 import { statusSchema } from '../../plugins/admin/status-schema.ts';
 import { openConnection, until, writeConfig } from './lab-support.ts';
 import { scratch } from './support/command.ts';
@@ -142,8 +142,9 @@ test("a VIP's last backend is drained only by force, and an unknown one never", 
 
 test('a pushed config serves until a reload, and a bad one changes nothing', async () => {
   const before = (await status()).config.fingerprint;
-  const pushed = await maglev('push', writeConfig('two', configOf(2)), '--admin', url, '--json');
-  expect(JSON.parse(pushed.stdout).fingerprint).not.toBe(before);
+  const pushed = await call(`${url}api/config`, { method: 'PUT', token, body: configOf(2) });
+  expect(pushed).toMatchObject({ status: 200, json: { fingerprint: expect.any(String) } });
+  expect(pushed.json.fingerprint).not.toBe(before);
   expect(await reached()).toEqual(ADDRESSES.slice(0, 2));
   const { text } = await call(`${url}metrics`);
   expect([text.includes(before), text.includes(ADDRESSES[2])]).toEqual([false, false]);
