@@ -56,7 +56,8 @@ async function main(args: readonly string[]): Promise<void> {
   // After `init`, the flag is that command's own.
   if (line.words[0] !== 'init') program.addOption(pluginOption());
   else if (modules.length > 0) program.addOption(pluginOption()).enablePositionalOptions();
-  for (const command of await commandsFor(line, given)) program.addCommand(command);
+  const needsNone = args.length === 1 && ['-V', '--version'].includes(args[0]);
+  for (const command of needsNone ? [] : await commandsFor(line, given)) program.addCommand(command);
   offerPlugins(program, modules);
   explainUsage(program);
   await program.parseAsync();
