@@ -1,12 +1,12 @@
 // What `maglev check` prints.
 
+import { describeAddress, describeService } from '../core/config/describe.ts';
 import type { Config } from '../core/config/model.ts';
 import type { PlannedVip } from '../core/control/api.ts';
 import { showBytes } from '../core/control/shared-memory.ts';
-import { oneLine } from '../platform/wording.ts';
-import { describeAddress, describeService } from '../plugins/admin/describe.ts';
-import type { Control } from '../runtime/control/control.ts';
 import { columns, plural } from '../platform/columns.ts';
+import { oneLine } from '../platform/wording.ts';
+import type { Control } from '../runtime/control/control.ts';
 import { dryStart, type KnownThreads } from '../runtime/offline/planned.ts';
 
 const MOST_VIPS_LISTED = 50;

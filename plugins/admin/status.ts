@@ -5,6 +5,8 @@ import {
   type Backend,
   type Controller,
   configLoader,
+  describeAddress,
+  describeService,
   type Plan,
   type PlannedVip,
   portStatus,
@@ -15,7 +17,6 @@ import {
 import { type BackendStanding, type Inventory, judgeFor } from './backend-standing.ts';
 import { isDrained } from './backend-words.ts';
 import type { Condition } from './condition.ts';
-import { describeAddress, describeService } from './describe.ts';
 import type { Drains } from './drains.ts';
 import { HttpError, ready } from './routes.ts';
 import { find, splitWords } from './search.ts';

@@ -1,4 +1,5 @@
 // For a plugin's commands.
+export { describeAddress, describeService } from '../../core/config/describe.ts';
 export { grouped } from '../../core/config/limits.ts';
 export {
   type CommandContext,

@@ -1,5 +1,5 @@
 // A VIP in a few words, for tables.
-import type { Vip } from 'maglev-lb';
+import type { Vip } from './model.ts';
 
 export function describeAddress({ match }: Vip): string {
   if (match.kind === 'suffix') return `${match.group.name} + ${match.suffix.text} (${match.bits} bits)`;
