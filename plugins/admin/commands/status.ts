@@ -1,4 +1,4 @@
-import { type CommandContext, columns, grouped, oneLine, plural } from 'maglev-lb';
+import { type CommandContext, columns, grouped, oneLine, type Panel, plural } from 'maglev-lb';
 import { labelsOf, whyOf } from '../backend-words.ts';
 import type { BackendStatus, Status, VipDetail, VipStatus } from '../status-schema.ts';
 import { type AdminFlags, adminClient } from './client.ts';
@@ -28,9 +28,9 @@ function describeHealth(backend: BackendStatus, now: number): string {
   return `${labelsOf(backend).join(', ')}${why ? `: ${why}` : ''}`;
 }
 
-/** A VIP that fails open uses backends of which none is up. */
-function describeCount({ state, serving, backends }: VipStatus): string {
-  return state === 'failing-open' ? `0/${backends} up` : `${serving}/${backends}`;
+/** A VIP may use backends that are not up, as when it fails open. */
+function describeCount({ up, serving, backends }: VipStatus): string {
+  return up === undefined ? `${serving}/${backends}` : `${up}/${backends} up`;
 }
 
 function remarksOn({ reason, warning }: VipStatus): string {
@@ -48,8 +48,24 @@ function describeState(status: Status): string {
   return isWell(status) ? 'forwarding' : `NOT forwarding${reason ? `: ${reason}` : ''}`;
 }
 
+type PanelTable = NonNullable<Panel['tables']>[number];
+
+/** By the plugin's name, so that the order of a config's plugins does not change the output. */
+function panelsOf({ panels = [] }: Status): Panel[] {
+  return panels.toSorted((a, b) => a.plugin.localeCompare(b.plugin, 'en'));
+}
+
+function textOf(cell: PanelTable['rows'][number][number]): string {
+  if (typeof cell === 'number') return cell.toLocaleString('en');
+  return typeof cell === 'string' ? cell : cell.text;
+}
+
+function panelTable({ columns: headings, rows }: PanelTable): string {
+  return table([headings.map((heading) => heading.toUpperCase()), ...rows.map((row) => row.map(textOf))]);
+}
+
 function summary(status: Status): string[][] {
-  const { config, counters, etcd, port, failedRebuild } = status;
+  const { config, counters, port, failedRebuild } = status;
   const dropped = status.dropped.reduce((sum, { packets }) => sum + packets, 0);
   const shard = status.shard === undefined ? '' : `, shard ${status.shard}`;
   const refused = config.lastWasRefused ? '. The last change was refused: see the log' : '';
@@ -72,16 +88,13 @@ function summary(status: Status): string[][] {
     const age = duration((status.time - failedRebuild.since) / 1000);
     rows.push(['Changes', `NOT applied for ${age}, and still being tried: ${failedRebuild.message}`]);
   }
-  if ('conntrack.flows' in counters) rows.push(['Flows', grouped(counters['conntrack.flows'])]);
-  if (etcd)
-    rows.push(['etcd', `${etcd.key} at revision ${etcd.revision}, ${etcd.connected ? '' : 'NOT '}connected`]);
+  for (const row of panelsOf(status).flatMap((panel) => panel.rows ?? [])) rows.push(row.map(textOf));
   if (status.drained.length > 0) rows.push(['Drained', status.drained.map(({ name }) => name).join(', ')]);
   return rows;
 }
 
 function describeStatus(status: Status): string {
   const vips = status.vips.toSorted((a, b) => Number(!remarksOn(a)) - Number(!remarksOn(b)));
-  const { switches = [], vips: placed = [] } = status.offload ?? {};
   return [
     columns(summary(status).map((row) => row.map(oneLine))),
     table([
@@ -108,27 +121,7 @@ function describeStatus(status: Status): string {
       ],
       status.backendCounts.all,
     ),
-    table([
-      ['BGP PEER', 'AS', 'STATE', 'ROUTES', 'BFD', 'LAST ERROR'],
-      ...(status.bgp ?? []).map(({ address, asn, state, routes, bfd, lastError }) => [
-        address,
-        `${asn}`,
-        state,
-        grouped(routes),
-        bfd ?? 'off',
-        lastError?.message ?? '',
-      ]),
-    ]),
-    table([
-      ['SWITCH', 'ADDRESS', 'STATE', 'BGP', 'ERROR'],
-      ...switches.map(({ name, address, state, bgp, error = '' }) => [name, address, state, bgp, error]),
-    ]),
-    table([
-      ['ASSIGNED VIP', 'SWITCH', 'STATE', 'REASON'],
-      ...placed.flatMap(({ name, assigned, state, reason = '' }) =>
-        assigned ? [[name, assigned, state, reason]] : [],
-      ),
-    ]),
+    ...panelsOf(status).flatMap(({ tables = [] }) => tables.map(panelTable)),
     table([
       ['DROPPED', 'PACKETS', 'MEANING'],
       ...status.dropped.map(({ reason, packets, help }) => [reason, grouped(packets), help]),
