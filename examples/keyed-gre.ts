@@ -17,6 +17,7 @@ const encap = defineEncap({ name: 'keyed-gre', headerBytes: 8 });
 export const keyedGre = definePlugin({
   name: 'keyed-gre',
   requires: ['tunnels'],
+  doctor: encap.doctor,
   options: z.object({ key: schemas.integer(0, 2 ** 32 - 1) }),
 
   control(controller) {

@@ -1,7 +1,12 @@
 import { definePlugin, NONE, parseAddress, Stage } from 'maglev-lb';
 import { createRig, decode, fragment, udp } from 'maglev-lb/testing';
 import { expect, test } from 'vitest';
+import { needsOf } from '../../cli/hosts/backend-needs.ts';
+import { backendScript } from '../../cli/hosts/backend-script.ts';
+import { loadDeliveries } from '../../cli/hosts/plugin-checks.ts';
 import { A, CLIENT, configWith, segment, startRig, V } from '../../dev/test/support/scenario.ts';
+import { resolveConfig } from '../../runtime/config/resolve.ts';
+import { catalogue } from '../built-in.ts';
 import { OUTBOX_WORDS, outbox, post } from '../health/outbox.ts';
 import { defineEncap } from './index.ts';
 
@@ -10,6 +15,7 @@ function tunnel(name, headerBytes, protocol, plugin = name) {
   const encap = defineEncap({ name, headerBytes });
   return definePlugin({
     name: plugin,
+    doctor: encap.doctor,
     control: encap.register,
     forward(pipeline) {
       const packets = encap.packetsIn(pipeline);
@@ -96,6 +102,16 @@ test('the packets of a health check take the tunnel', async () => {
 test('the warning of a low MTU counts the header', async () => {
   const rig = await startRig(configFor('wide', {}, { mtu: 1379 }));
   expect(rig.log).toEqual([expect.stringContaining('Raise it to 1380')]);
+});
+
+test('the doctor knows what the tunnel adds, and backend-setup says that it cannot end it', async () => {
+  const { config } = resolveConfig({ file: 'config', data: configFor('wide') }, { catalogue });
+  const deliveryOf = await loadDeliveries(config);
+  const [vip] = config.vips;
+  expect([4, 6].map((outer) => deliveryOf(vip, outer).addedBytes)).toEqual([100, 120]);
+  expect(() => backendScript(vip.name, needsOf(vip, [4], deliveryOf))).toThrow(
+    'how Linux ends the "wide" tunnel',
+  );
 });
 
 test('an unknown name gets a suggestion, and a reload to it is refused', async () => {

@@ -2,6 +2,7 @@
 import {
   type Controller,
   ControlStage,
+  type DoctorPart,
   defineKey,
   HeaderBytes,
   NO_TUNNEL,
@@ -24,6 +25,8 @@ export interface Encap {
   readonly name: string;
   /** The bytes between the outer IP header and the client's packet. */
   readonly headerBytes: number;
+  /** For the plugin's `doctor` field. It tells `maglev doctor` by how much the tunnel makes a packet grow. */
+  readonly doctor: DoctorPart;
   /** Makes `encap` accept the name. Call it in `control`. */
   register(controller: Controller): void;
   /** Call it in `forward`, and ask the result in an `encap` tap at `Stage.wrap`. */
@@ -62,6 +65,12 @@ export function defineEncap({ name, headerBytes }: Pick<Encap, 'name' | 'headerB
   return {
     name,
     headerBytes,
+    doctor: async () => ({
+      delivery(vip, { outer }) {
+        const addedBytes = headerBytes + (outer === 4 ? HeaderBytes.ipv4 : HeaderBytes.ipv6);
+        return vip.pluginKeys.encap === name ? { name, addedBytes } : undefined;
+      },
+    }),
     register(controller) {
       let isAdded = false;
       controller.hooks.check.tap({ name: `encap-${name}`, stage: ControlStage.first }, () => {

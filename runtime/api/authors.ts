@@ -3,4 +3,3 @@ export type { LabelledCounter } from '../../core/forward/api.ts';
 export { updateChecksum, updateUdpChecksum } from '../../platform/checksum-update.ts';
 export { HashTable } from '../../platform/hash-table.ts';
 export { buildPrefixTable, type PrefixTable, prefixTableGet } from '../../platform/prefix-table.ts';
-export { suggestion } from '../../platform/wording.ts';
