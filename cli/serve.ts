@@ -1,6 +1,5 @@
 // What `maglev run` does: a balancer's life, from its config to its signals.
 
-import type { Config } from '../core/config/model.ts';
 import { messageOf, UserError } from '../platform/errors.ts';
 import { system } from '../platform/linux/system.ts';
 import { portWith, readSource, resolveSource, whileServing } from '../plugins/load.ts';
@@ -37,10 +36,7 @@ function nextStopSignal(): Promise<undefined> {
   });
 }
 
-/** From the config as it first reads, gives a change to make to it and to each that follows. */
-type Adapter = (first: Config) => Promise<(config: Config) => Config>;
-
-export async function serve(path: string | undefined, options: RunOptions, adapter?: Adapter): Promise<void> {
+export async function serve(path: string | undefined, options: RunOptions): Promise<void> {
   // Without a listener, a SIGHUP during the start would end the process.
   let reloadIsDue = false;
   const reloadLater = (): void => {
@@ -48,11 +44,8 @@ export async function serve(path: string | undefined, options: RunOptions, adapt
   };
   process.on('SIGHUP', reloadLater);
   const source = await readSource(path);
-  const adapt = await adapter?.(resolveSource(source, options.shard).config);
-  const complete = (resolved: Resolved): Resolved =>
-    withFlags({ ...resolved, config: adapt?.(resolved.config) ?? resolved.config }, options);
   const log = createLog();
-  const { control, warnings } = prepare(() => complete(resolveSource(source, options.shard)), {
+  const { control, warnings } = prepare(() => withFlags(resolveSource(source, options.shard), options), {
     log,
     live: true,
     placement: system(),
@@ -81,7 +74,7 @@ export async function serve(path: string | undefined, options: RunOptions, adapt
   );
   const loader = new Loader(control, source, {
     read: () => whileServing.read(source.file),
-    resolve: async (next) => complete(await whileServing.resolve(next, options.shard)),
+    resolve: async (next) => withFlags(await whileServing.resolve(next, options.shard), options),
     log,
   });
   control.provide(configLoader, loader);
