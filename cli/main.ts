@@ -22,18 +22,13 @@ function pluginOption(): Option {
   return new Option('--plugin <module>', 'load a plugin from this path or package; may be repeated');
 }
 
-/** The program reads the flag wherever it stands. A command that loads a config lists it, and gets the files. */
-function offerPlugins(command: Command, modules: readonly PluginModule[]): void {
-  const has = (flag: string): boolean => command.options.some(({ long }) => long === flag);
-  if (has('--config') || command.registeredArguments.some((argument) => argument.name() === 'config')) {
-    if (!has('--plugin')) command.addOption(pluginOption());
-    if (modules.length > 0)
-      command.setOptionValue(
-        'plugin',
-        modules.map(({ path }) => path),
-      );
-  }
-  for (const inner of command.commands) offerPlugins(inner, modules);
+/** The program reads the flag wherever it stands. A command that loads a config lists it in its help. */
+function listPluginOption(command: Command): void {
+  const takesConfig =
+    command.options.some(({ long }) => long === '--config') ||
+    command.registeredArguments.some((argument) => argument.name() === 'config');
+  if (takesConfig) command.addOption(pluginOption());
+  for (const inner of command.commands) listPluginOption(inner);
 }
 
 async function loadPlugins(names: readonly string[]): Promise<readonly PluginModule[]> {
@@ -58,7 +53,7 @@ async function main(args: readonly string[]): Promise<void> {
   else if (modules.length > 0) program.addOption(pluginOption()).enablePositionalOptions();
   const needsNone = args.length === 1 && ['-V', '--version'].includes(args[0]);
   for (const command of needsNone ? [] : await commandsFor(line, given)) program.addCommand(command);
-  offerPlugins(program, modules);
+  listPluginOption(program);
   explainUsage(program);
   await program.parseAsync();
 }
