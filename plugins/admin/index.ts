@@ -10,6 +10,14 @@ import { locateAdminFiles, optionsSchema } from './options.ts';
 import { adminRoutes } from './routes.ts';
 import { AdminServer } from './server.ts';
 
+export {
+  type AdminClient,
+  type AdminFlags,
+  adminFlags,
+  connectAdmin,
+  listenSchema as listenAddressSchema,
+  printAccepted as printAcceptedConfig,
+} from './commands.ts';
 export { parametersOf as openApiParametersOf } from './openapi.ts';
 export {
   type AdminRequest,

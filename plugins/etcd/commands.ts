@@ -1,5 +1,5 @@
 import { type CommandDefinition, configArgument, jsonFlag, schemas, shardFlag, z } from 'maglev-lb';
-import { adminFlags } from '../admin/commands.ts';
+import { adminFlags } from '../admin/index.ts';
 import { DEFAULT_KEY } from './options.ts';
 
 export const commands: readonly CommandDefinition[] = [

@@ -1,5 +1,5 @@
 import { type CommandDefinition, type CommandFlag, configArgument, jsonFlag, shardFlag } from 'maglev-lb';
-import { adminFlags } from '../admin/commands.ts';
+import { adminFlags } from '../admin/index.ts';
 
 export { describeFlow, type FiveTuple, flowSchema, plainTuple } from './flow.ts';
 

@@ -7,6 +7,13 @@ import { explainRoute } from './explain-live.ts';
 import { Names } from './journey.ts';
 import { allocateRing } from './record.ts';
 
+export { flowFlags as fiveTupleFlags } from './commands.ts';
+export {
+  describeFlow as describeFiveTuple,
+  type FiveTuple,
+  flowSchema as fiveTupleSchema,
+  plainTuple as plainFiveTuple,
+} from './flow.ts';
 export { describeJourney, JOURNEY_OUTCOMES, JOURNEY_OUTCOMES as OUTCOMES, type Journey } from './journey.ts';
 export { JourneyReader, type JourneyRecorder, type RecordedJourney, recordJourneys } from './recorder.ts';
 export { explainSlotsBy } from './slot-hash.ts';

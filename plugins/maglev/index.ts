@@ -51,7 +51,7 @@ interface Tables {
 const tables = defineKey<Tables>('maglev');
 
 /** Offered by a command that sends no packet, which saves the time and memory of filling the tables. */
-export const dryRun = defineKey<true>('maglev.dry-run');
+const dryRun = defineKey<true>('maglev.dry-run');
 
 async function buildTables(build: Build, store: TableStore): Promise<void> {
   const entries = build.allocate(build.vipLimit * Entry.words);

@@ -1,5 +1,5 @@
 import { type CommandDefinition, configArgument, jsonFlag, shardFlag } from 'maglev-lb';
-import { adminFlags } from '../admin/commands.ts';
+import { adminFlags } from '../admin/index.ts';
 
 const plan: CommandDefinition = {
   name: 'plan',

@@ -10,8 +10,6 @@ import { readingsOf } from './readings.ts';
 import { buildLookup, select } from './select.ts';
 import { Services } from './services.ts';
 
-export { offloadStatusSchema } from './status.ts';
-
 /** Before bgp's, so that the switches' traffic has somewhere to go. */
 const EARLY = { name: 'offload', stage: ControlStage.early };
 

@@ -1,5 +1,5 @@
 import { type CommandDefinition, jsonFlag } from 'maglev-lb';
-import { flowFlags } from '../inspect/commands.ts';
+import { fiveTupleFlags as flowFlags } from '../inspect/index.ts';
 
 export const commands: readonly CommandDefinition[] = [
   {

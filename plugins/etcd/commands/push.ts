@@ -1,5 +1,5 @@
 import { type CommandContext, type Config, oneLine, UserError } from 'maglev-lb';
-import { type AdminFlags, connectAdmin, printAccepted } from '../../admin/commands.ts';
+import { type AdminFlags, connectAdmin, printAcceptedConfig as printAccepted } from '../../admin/index.ts';
 import { EtcdClient } from '../client.ts';
 import { type EtcdOptions, locateEtcdFiles, optionsSchema } from '../options.ts';
 import { pack } from '../value.ts';

@@ -3,7 +3,7 @@
 import type { AddressInfo } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { type CommandContext, columns, schemas, show, suggestion, UserError, type Vip, z } from 'maglev-lb';
-import { listenSchema } from '../../admin/commands.ts';
+import { listenAddressSchema as listenSchema } from '../../admin/index.ts';
 import { mayReplace, metricsOf, serveMetrics, writeMetrics } from './metrics.ts';
 import { type Probe, planProbes, type Unprobed } from './plan.ts';
 import { type Result, runRound } from './round.ts';

@@ -3,7 +3,7 @@ import { createWriteStream } from 'node:fs';
 import type { Writable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { type CommandContext, fileError, oneLine, UserError } from 'maglev-lb';
-import { type AdminFlags, connectAdmin } from '../../admin/commands.ts';
+import { type AdminFlags, connectAdmin } from '../../admin/index.ts';
 import { captureSchema } from '../capture.ts';
 import { Block, closingComment } from '../pcapng.ts';
 

@@ -1,5 +1,5 @@
 import { type CommandContext, columns } from 'maglev-lb';
-import { type AdminFlags, connectAdmin } from '../../admin/commands.ts';
+import { type AdminFlags, connectAdmin } from '../../admin/index.ts';
 import type { Explanation } from '../explanation.ts';
 import { type FiveTuple, flowSchema, plainTuple } from '../flow.ts';
 import { createExplainer } from './explain-offline.ts';

@@ -1,7 +1,7 @@
 // Measures each VIP's traffic from the counters of running balancers, and of the switches that they watch.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { HeaderBytes, show, UserError, z } from 'maglev-lb';
-import type { AdminClient } from '../../admin/commands.ts';
+import type { AdminClient } from '../../admin/index.ts';
 import { offloadStatusSchema } from '../status.ts';
 
 const placesSchema = offloadStatusSchema.pick({ vips: true });

@@ -1,6 +1,6 @@
 // Gathers what `maglev offload plan` needs: the config, the topology and the traffic.
 import { type CommandContext, type Config, type Log, schemas, show, z } from 'maglev-lb';
-import { type AdminFlags, connectAdmin } from '../../admin/commands.ts';
+import { type AdminFlags, connectAdmin } from '../../admin/index.ts';
 import { assignmentOf, type Options } from '../options.ts';
 import { NO_TABLES, type Topology, type Traffic } from '../plan/model.ts';
 import { type OffloadPlan, planOffload } from '../plan/plan.ts';

@@ -1,7 +1,7 @@
 // Builds the packets that `maglev trace` sends.
 import { randomInt } from 'node:crypto';
 import { type CommandContext, HeaderBytes } from 'maglev-lb';
-import { type FiveTuple, plainTuple } from '../../inspect/commands.ts';
+import { type FiveTuple, plainFiveTuple as plainTuple } from '../../inspect/index.ts';
 import { type Mark, MarkedLength, MarkField, writeMark } from '../wire.ts';
 
 export interface Marking {

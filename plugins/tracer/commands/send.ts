@@ -4,7 +4,7 @@ import { createSocket, type Socket as DatagramSocket } from 'node:dgram';
 import { once } from 'node:events';
 import { type Address, type CommandContext, HeaderBytes, parseAddress, UserError } from 'maglev-lb';
 import { codeOf, domainOf, SOCK_RAW, Socket, socketAddress } from 'maglev-lb/linux';
-import type { FiveTuple } from '../../inspect/commands.ts';
+import type { FiveTuple } from '../../inspect/index.ts';
 import { type Hop, parseReport, type Refusal } from '../wire.ts';
 import { buildMarked, type Marking } from './marked.ts';
 import { type Path, pathOf } from './path.ts';

@@ -1,6 +1,11 @@
 import { randomInt } from 'node:crypto';
 import { type CommandContext, schemas, z } from 'maglev-lb';
-import { describeFlow, type FiveTuple, flowSchema, plainTuple } from '../../inspect/commands.ts';
+import {
+  describeFiveTuple as describeFlow,
+  type FiveTuple,
+  fiveTupleSchema as flowSchema,
+  plainFiveTuple as plainTuple,
+} from '../../inspect/index.ts';
 import { readKey } from '../options.ts';
 import { describePath } from './path.ts';
 import { ownAddressToward, sendTrace, type Trace } from './send.ts';
