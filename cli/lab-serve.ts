@@ -8,9 +8,9 @@ import { formatProblem } from '../runtime/config/problems.ts';
 import type { Resolved } from '../runtime/config/resolve.ts';
 import { Loader } from '../runtime/control/loader.ts';
 import { prepare } from '../runtime/control/prepare.ts';
-import { configLoader } from '../runtime/control/services.ts';
 import { Balancer } from '../runtime/live/balancer.ts';
 import { catchFaults, exit } from '../runtime/live/faults.ts';
+import { configLoader } from '../runtime/services.ts';
 import { createLog, flushLog } from './log.ts';
 import { notifyReady, reportReload } from './service-manager.ts';
 

@@ -2,7 +2,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { logTo } from '../platform/log.ts';
-import type { ConfigOutcome } from '../runtime/control/services.ts';
+import type { ConfigOutcome } from '../runtime/services.ts';
 import { scratchFolder } from '../testing/scratch.ts';
 import { reportReload } from './service-manager.ts';
 

@@ -5,7 +5,7 @@ import { messageOf } from '../platform/errors.ts';
 import { SOCK_DGRAM, Socket } from '../platform/linux/socket.ts';
 import type { Log } from '../platform/log.ts';
 import { escapeLines } from '../platform/wording.ts';
-import type { ConfigOutcome } from '../runtime/control/services.ts';
+import type { ConfigOutcome } from '../runtime/services.ts';
 
 const AF_UNIX = 1;
 

@@ -61,5 +61,5 @@ export {
 export { locateFiles, readNamedFile } from './config/named-file.ts';
 export { formatPath } from './config/problems.ts';
 export { attempt as validate } from './config/read.ts';
-export { type ConfigLoader, type ConfigOutcome, configLoader, portStatus } from './control/services.ts';
 export { totalsOf } from './control/threads.ts';
+export { type ConfigLoader, type ConfigOutcome, configLoader, portStatus } from './services.ts';

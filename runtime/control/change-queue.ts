@@ -1,7 +1,7 @@
 // The order in which a running balancer takes reloads and pushes.
 import { limits } from '../../core/config/limits.ts';
 import { showBytes } from '../../core/control/shared-memory.ts';
-import type { ConfigOutcome } from './services.ts';
+import type { ConfigOutcome } from '../services.ts';
 
 type Work = () => Promise<ConfigOutcome>;
 

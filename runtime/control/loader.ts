@@ -8,9 +8,9 @@ import { ConfigError, formatProblem } from '../config/problems.ts';
 import type { Resolved, Source } from '../config/resolve.ts';
 import { parseAside } from '../config/text.ts';
 import { type Comparison, comparePlugins, type OwnPlugins } from '../plugin-changes/compare.ts';
+import type { ConfigLoader, ConfigOutcome, ConfigStatus } from '../services.ts';
 import { ChangeQueue, notTaken } from './change-queue.ts';
 import type { Control } from './control.ts';
-import type { ConfigLoader, ConfigOutcome, ConfigStatus } from './services.ts';
 
 export interface LocalSource extends Source {
   readonly bundle?: string;

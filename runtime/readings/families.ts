@@ -2,7 +2,7 @@
 import type { Controller, Plan } from '../../core/control/api.ts';
 import type { MetricFamily } from '../../core/parts/readings.ts';
 import { version } from '../../platform/package-root.ts';
-import { configLoader, portStatus } from '../control/services.ts';
+import { configLoader, portStatus } from '../services.ts';
 import { faults, info, of, over } from './family.ts';
 import type { Inventory } from './inventory.ts';
 

@@ -1,6 +1,6 @@
 // Services that the core offers in `maglev run`, for `controller.find`.
-import type { Problem } from '../../core/config/model.ts';
-import { defineKey, type Key } from '../../core/key.ts';
+import type { Problem } from '../core/config/model.ts';
+import { defineKey, type Key } from '../core/key.ts';
 
 export interface PortReading {
   /** Frames lost because no thread took them in time. */
