@@ -1,9 +1,10 @@
 // Starts balancers and routing daemons on test hosts, for the BGP tests.
 import { once } from 'node:events';
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync } from 'node:fs';
 import { vi } from 'vitest';
 import { exitStatus, type Host, type Network } from '../../../lab/namespace.ts';
 import { commandPath } from '../../../platform/package-root.ts';
+import { writeSettled } from './settled-file.ts';
 
 export function eventually<Value>(check: () => Value | Promise<Value>): Promise<Value> {
   return vi.waitFor(check, { timeout: 30_000, interval: 50 });
@@ -14,7 +15,7 @@ function folderOf(network: Network, host: Host) {
   const folder = `${network.scratch}/${host.name}`;
   mkdirSync(network.outside(folder), { recursive: true });
   const write = (name: string, text: string) => {
-    writeFileSync(network.outside(`${folder}/${name}`), text);
+    writeSettled(network.outside(`${folder}/${name}`), text);
     return `${folder}/${name}`;
   };
   return { folder, write };
