@@ -16,6 +16,7 @@ const ENTRIES = {
   'maglev-lb/testing': 'plugins/kit.d.ts',
 };
 
+const EVERY_EXPORT = '*';
 const DECLARATION =
   /^(?:export )?(?:declare )?((?:abstract )?(?:const|class|enum|function|interface|type) (\w+).*)/s;
 const LIST = /^(import|export) (?:type )?\{(.*)\}(?: from ['"](.+)['"])?;$/s;
@@ -41,7 +42,9 @@ function readModule(file) {
     const [, keyword, list = '', from] = LIST.exec(statement) ?? [];
     const [, star] = /^export \* from ['"](.+)['"]/.exec(statement) ?? [];
     const [, loaded] = /^import ['"](.+)['"]/.exec(statement) ?? [];
+    const [, namespace, whole] = /^import (?:type )?\* as (\w+) from ['"](.+)['"]/.exec(statement) ?? [];
     if (name) module.declared.set(name, [...(module.declared.get(name) ?? []), text]);
+    else if (namespace) module.linked.set(namespace, { file: fileOf(whole, file), name: EVERY_EXPORT });
     else if (star) module.stars.push(fileOf(star, file));
     else if (loaded) module.loads.push(fileOf(loaded, file));
     else if (statement.startsWith('declare module '))
@@ -83,12 +86,13 @@ function reachedFrom(entries, merging) {
     if (!file || !name || visited.has(`${file} ${name}`)) return;
     visited.add(`${file} ${name}`);
     const { declared, linked, stars } = moduleAt(file);
-    if (declared.has(name)) add(file, name, declared.get(name).join('\n'));
+    if (name === EVERY_EXPORT) for (const each of exportsOf(file)) visit(file, each);
+    else if (declared.has(name)) add(file, name, declared.get(name).join('\n'));
     else if (linked.has(name)) visit(linked.get(name).file, linked.get(name).name);
     else for (const star of stars) visit(star, name);
   }
 
-  for (const file of entries) for (const name of exportsOf(file)) visit(file, name);
+  for (const file of entries) visit(file, EVERY_EXPORT);
   for (const file of merging) for (const text of moduleAt(file).merged) add(file, '~', text);
   return reached;
 }
