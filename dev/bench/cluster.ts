@@ -2,10 +2,10 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { columns } from '../../platform/columns.ts';
 import type { LabBalancer } from '../../lab/balancer.ts';
 import { openCrowd } from '../../lab/crowd.ts';
 import { type Lab, startLab } from '../../lab/lab.ts';
+import { columns } from '../../platform/columns.ts';
 import { loadConfig } from '../../plugins/load.ts';
 import { lookupTable } from '../../plugins/maglev/index.ts';
 import { scratchFolder } from './session.ts';

@@ -9,8 +9,8 @@ import type { Readable } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
 import { Command, Option } from 'commander';
 import { dump } from 'js-yaml';
-import { columns } from '../../platform/columns.ts';
 import { createNetwork, type Host, type Network } from '../../lab/namespace.ts';
+import { columns } from '../../platform/columns.ts';
 import { commandPath } from '../../platform/package-root.ts';
 import type { Status } from '../../plugins/admin/status-schema.ts';
 import {

@@ -1,6 +1,7 @@
 // Makes a mutated packet's lengths and checksums right again, down through its tunnels.
-import { IpProtocol } from '../../platform/wire.ts';
+
 import { checksum, words } from '../../platform/packets-ip.ts';
+import { IpProtocol } from '../../platform/wire.ts';
 
 const EXTENSIONS: readonly number[] = [
   IpProtocol.hopByHop,

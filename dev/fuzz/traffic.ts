@@ -1,4 +1,6 @@
 // The configs that packets are fuzzed under, and traffic that reaches each of their features.
+
+import { ethernet, fragment, gre, gue, icmp, ip, ipip, sctp, tcp, udp } from '../../platform/packets.ts';
 import {
   conntrack,
   fragments,
@@ -8,7 +10,6 @@ import {
   tunnels,
 } from '../../plugins/catalogue.ts';
 import type { ConfigInput } from '../../runtime/api.ts';
-import { ethernet, fragment, gre, gue, icmp, ip, ipip, sctp, tcp, udp } from '../../platform/packets.ts';
 import { pluginParts } from './plugin-parts.ts';
 
 /** No flow or fragment is remembered for longer. */

@@ -1,8 +1,8 @@
 // The commands that call a running balancer, while the config in their folder is broken.
 import { expect, onTestFinished, test } from 'vitest';
-import { exposeAdmin } from '../../plugins/admin/lab/dashboard.ts';
 import { startLab } from '../../lab/lab.ts';
 import { commandPath } from '../../platform/package-root.ts';
+import { exposeAdmin } from '../../plugins/admin/lab/dashboard.ts';
 import { folder, writeConfig } from './lab-support.ts';
 import { scratch } from './support/command.ts';
 import { V } from './support/scenario.ts';

@@ -1,8 +1,8 @@
 // /healthz, the API, `maglev status`, the metrics and the dashboard give one answer, with its reason.
 import { spawnSync } from 'node:child_process';
 import { expect, onTestFinished, test } from 'vitest';
-import { exposeAdmin } from '../../plugins/admin/lab/dashboard.ts';
 import { startLab } from '../../lab/lab.ts';
+import { exposeAdmin } from '../../plugins/admin/lab/dashboard.ts';
 import { statusSchema, vipDetailSchema } from '../../plugins/admin/status-schema.ts';
 import { writeConfig } from './lab-support.ts';
 import { openPage } from './support/browser.ts';

@@ -1,7 +1,7 @@
 // Health belongs to the check and the address, whatever a reload does to names.
 import { expect, test } from 'vitest';
-import { definePlugin } from '../../runtime/api.ts';
 import { tcp } from '../../platform/packets.ts';
+import { definePlugin } from '../../runtime/api.ts';
 import { A, B, C, later, startBackends, startBalancer, until, VIP, WWW } from './health-support.ts';
 
 const OTHER = '203.0.113.11';

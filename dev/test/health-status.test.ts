@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
+import { udp } from '../../platform/packets.ts';
 import { checkTypes, defineCheckType } from '../../plugins/catalogue.ts';
 import { defineKey, definePlugin, parseAddress, z } from '../../runtime/api.ts';
-import { udp } from '../../platform/packets.ts';
 import { A, B, C, startBackends, startBalancer, until, VIP, WWW } from './health-support.ts';
 
 test("a host in two pools that fails one pool's check is up for the other pool's VIP", async () => {

@@ -1,8 +1,8 @@
 import { setImmediate } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
+import { tcp, udp } from '../../platform/packets.ts';
 import { checkTypes, defineCheckType, health } from '../../plugins/catalogue.ts';
 import { defineKey, definePlugin, z } from '../../runtime/api.ts';
-import { tcp, udp } from '../../platform/packets.ts';
 import { A, B, C, later, startBackends, startBalancer, until, VIP, WWW } from './health-support.ts';
 
 const config = (checks, backends = [A, B], vip = {}) => ({

@@ -5,10 +5,10 @@ import { setTimeout } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { openConnection, writeConfig } from '../../../../dev/test/lab-support.ts';
 import { scratch } from '../../../../dev/test/support/command.ts';
-import { exposeAdmin } from '../../../admin/lab/dashboard.ts';
 import { startLab } from '../../../../lab/lab.ts';
 import { packageRoot } from '../../../../platform/package-root.ts';
 import { parseConfigText } from '../../../../runtime/config/text.ts';
+import { exposeAdmin } from '../../../admin/lab/dashboard.ts';
 
 const manual = readFileSync(join(packageRoot, 'plugins/offload/PLANNING.md'), 'utf8');
 const [topology, traffic, config] = [...manual.matchAll(/```yaml\n(.*?)```/gs)].map((match) => match[1]);

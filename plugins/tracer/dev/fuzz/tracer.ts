@@ -1,11 +1,11 @@
 // A step is a mark, or a report that `maglev trace` then puts in order with the others and prints.
 import assert from 'node:assert/strict';
 import { createHmac } from 'node:crypto';
-import { describePath, pathOf } from '../../commands/path.ts';
 import { pick } from '../../../../dev/fuzz/mutate.ts';
 import type { Target } from '../../../../dev/fuzz/target.ts';
 import { parseAddress } from '../../../../runtime/api.ts';
 import { OUTCOMES } from '../../../inspect/index.ts';
+import { describePath, pathOf } from '../../commands/path.ts';
 import { type Hop, MarkField, parseMark, parseReport, writeMark, writeReport } from '../../wire.ts';
 
 const KEY = 'a key that is long enough';
