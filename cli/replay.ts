@@ -1,10 +1,11 @@
 import { Command } from 'commander';
+import type { CounterReading } from '../core/control/api.ts';
 import type { Capture } from '../platform/capture/index.ts';
-import { UserError } from '../platform/errors.ts';
-import type { Totals } from '../runtime/control/threads.ts';
 import { columns, plural } from '../platform/columns.ts';
-import { configArgument, jsonOption, shardOption } from './options.ts';
+import { UserError } from '../platform/errors.ts';
 import { print } from '../platform/output.ts';
+import type { Totals } from '../runtime/control/threads.ts';
+import { configArgument, jsonOption, shardOption } from './options.ts';
 
 interface ReplayOptions {
   readonly in: string;
@@ -26,9 +27,27 @@ function progressOf(capture: Capture): (packets: number) => void {
   };
 }
 
-function summaryOf({ counters, dropped }: Totals, json: boolean | undefined): string {
+/** The plugins' counters and gauges that are not 0, summed over the threads. */
+function pluginCountersIn(readings: readonly CounterReading[]): object[] {
+  return readings
+    .filter(({ plugin, kind }) => plugin !== 'core' && kind !== 'drop')
+    .map(({ plugin, name, labels, values }) => ({
+      plugin,
+      name,
+      labels,
+      value: values.reduce((a, b) => a + b),
+    }))
+    .filter(({ value }) => value !== 0);
+}
+
+function summaryOf(
+  { counters, dropped }: Totals,
+  readings: readonly CounterReading[],
+  json: boolean | undefined,
+): string {
   const { received, emitted, sent } = counters;
-  if (json) return `${JSON.stringify({ received, emitted, sent, dropped })}\n`;
+  if (json)
+    return `${JSON.stringify({ received, emitted, sent, dropped, counters: pluginCountersIn(readings) })}\n`;
   const drops = Object.entries(dropped).map(([reason, count]) => [`dropped: ${reason}`, `${count}`]);
   return columns([['received', `${received}`], ['emitted', `${emitted}`], ['sent', `${sent}`], ...drops]);
 }
@@ -57,7 +76,8 @@ async function replay(path: string | undefined, options: ReplayOptions): Promise
   } finally {
     if (process.stderr.isTTY) process.stderr.write(CLEAR_LINE);
     writer.close();
-    print(summaryOf(totalsOf(control.threads.counters()), options.json));
+    const readings = control.threads.counters();
+    print(summaryOf(totalsOf(readings), readings, options.json));
   }
 }
 

@@ -93,6 +93,8 @@ describe('replay', () => {
         options: z.object({ below: z.number() }),
         forward(pipeline, options) {
           const tiny = pipeline.dropReason('tiny');
+          const seen = pipeline.labelledCounter('seen', ['hook']).with({ hook: 'rx' });
+          pipeline.hooks.rx.tap('drop-tiny', (batch) => seen.add(batch.size));
           pipeline.hooks.classify.tap('drop-tiny', (batch) => {
             for (let i = 0; i < batch.size; i++) if (batch.length[i] < options.below) batch.drop(i, tiny);
           });
@@ -101,7 +103,16 @@ describe('replay', () => {
       export default defineConfig({ ...${JSON.stringify(config)}, plugins: [dropTiny({ below: 100 })] });`;
     const { maglev, path } = scratch({ 'maglev.config.ts': script, 'in.pcap': frames });
     const { stdout } = await maglev(args, bare);
-    expect(JSON.parse(stdout)).toEqual({ received: 200, emitted: 0, sent: 100, dropped: { tiny: 100 } });
+    expect(JSON.parse(stdout)).toEqual({
+      received: 200,
+      emitted: 0,
+      sent: 100,
+      dropped: { tiny: 100 },
+      counters: expect.arrayContaining([
+        { plugin: 'conntrack', name: 'created', value: 100 },
+        { plugin: 'drop-tiny', name: 'seen', labels: { hook: 'rx' }, value: 200 },
+      ]),
+    });
     const records = await recordsIn(path('out.pcap'));
     const large = frames.filter((_, i) => i % 2);
     expect(backendsOf(records.map(({ frame }) => frame))).toEqual(
