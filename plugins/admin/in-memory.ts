@@ -1,7 +1,5 @@
 // A connection to the admin server with no socket, for the test kit.
-// biome-ignore-all lint/complexity/useLiteralKeys: brackets reach the server's private members, and keep their types
 import { createServer } from 'node:http';
-import type { Socket } from 'node:net';
 import { Duplex } from 'node:stream';
 import { type Key, UserError } from 'maglev-lb';
 import { adminRoutes } from './routes.ts';
@@ -40,9 +38,8 @@ export function connectInMemory(find: <Value>(key: Key<Value>) => Value | undefi
   if (!server) throw new UserError('the admin plugin is off. Add admin() to plugins');
   const rules = { token, readOnlyToken: undefined, loopback: true, hosts: [] };
   const [client, accepted] = joinedEnds();
-  server['connections'].add(Object.assign(accepted, { remotePort: ++lastPort }) as Socket);
-  createServer((request, response) => {
-    server['answer'](request, response, rules).catch((error) => server['refuse'](request, response, error));
-  }).emit('connection', accepted);
+  const http = createServer();
+  server.serveOn(http, rules);
+  http.emit('connection', Object.assign(accepted, { remotePort: ++lastPort }));
   return client;
 }

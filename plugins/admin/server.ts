@@ -79,12 +79,7 @@ export class AdminServer implements AdminRoutes {
     const { host, port, loopback } = options.listen;
     const rules = rulesOf(options);
     const server = await createServer(options);
-    const serve = (request: IncomingMessage, response: ServerResponse): void => {
-      for (const [name, value] of HEADERS) response.setHeader(name, value);
-      this.answer(request, response, rules).catch((error) => this.refuse(request, response, error));
-    };
-    server.on('connection', (socket) => this.connections.add(socket));
-    server.setTimeout(IDLE_MILLISECONDS).on('request', serve).on('checkContinue', serve);
+    this.serveOn(server, rules);
     // A start that fails later must still let the process end.
     server.listen(port, host).unref();
     await once(server, 'listening').catch(({ code }: NodeJS.ErrnoException) => {
@@ -93,6 +88,16 @@ export class AdminServer implements AdminRoutes {
     });
     this.server = server.on('error', (error) => this.log.warn(`the admin server: ${error.message}`));
     return urlOf({ ...options, listen: { host, loopback, port: (server.address() as AddressInfo).port } });
+  }
+
+  /** Answers the requests of a server, which need not listen on a socket. */
+  serveOn(server: Server, rules: Rules): void {
+    const serve = (request: IncomingMessage, response: ServerResponse): void => {
+      for (const [name, value] of HEADERS) response.setHeader(name, value);
+      this.answer(request, response, rules).catch((error) => this.refuse(request, response, error));
+    };
+    server.on('connection', (socket) => this.connections.add(socket));
+    server.setTimeout(IDLE_MILLISECONDS).on('request', serve).on('checkContinue', serve);
   }
 
   close(): void {
