@@ -16,8 +16,8 @@ import type { CheckedVip, Target } from './targets.ts';
 
 const SO_MARK = 36;
 const TCP_MAXSEG = 2;
-/** The widest tunnel, GUE over IPv6, and the headers of TCP over IPv6 inside it. */
-const MOST_HEADER_BYTES = 112;
+/** The widest tunnel, 80 bytes of a plugin's own over IPv6, and the headers of TCP over IPv6 inside it. */
+const MOST_HEADER_BYTES = 180;
 const LARGEST_SEGMENT = 1200;
 /** A closed socket's port stays known this long, for the reset that is still on its way. */
 const LINGER_MILLISECONDS = 1000;
