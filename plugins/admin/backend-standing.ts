@@ -19,12 +19,12 @@ export function judgeFor(inventory: Inventory, drains: Drains): Judge {
     const unreachable = inventory.whyUnreachable(owner, backend);
     if (unreachable) return { state: 'unreachable', health: 'down', reason: unreachable, drained };
 
-    const result = { drained, ...(inventory.findingOn(backend, vip) ?? UNCHECKED) };
+    const result = inventory.findingOn(backend, vip) ?? UNCHECKED;
     const isAwaited = 'state' in owner && owner.state === 'pending';
-    if (weight && !isAwaited) return { state: 'serving', ...result };
-    if (result.health === 'down') return { state: 'down', ...result };
-    if (drained || weight === 0) return { state: 'drained', ...result };
-    if (isAwaited || result.health === 'pending') return { state: 'pending', ...result };
-    return { state: 'left-out', ...result, reason: owner.whyOut(address) };
+    if (weight && !isAwaited) return { state: 'serving', drained, ...result };
+    if (result.health === 'down') return { state: 'down', drained, ...result };
+    if (drained || weight === 0) return { state: 'drained', drained, ...result };
+    if (isAwaited || result.health === 'pending') return { state: 'pending', drained, ...result };
+    return { state: 'left-out', drained, ...result, reason: owner.whyOut(address) };
   };
 }
