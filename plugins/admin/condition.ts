@@ -10,7 +10,7 @@ export type Condition = Pick<Status, 'state' | 'reason'>;
 /** Call it in `control`. */
 export function watchCondition(controller: Controller): () => Condition {
   let phase: 'starting' | 'running' | 'stopping' = 'starting';
-  // Plugins such as etcd may still change the config while they start.
+  // Other plugins may still change the config while they start.
   controller.hooks.start.tap({ name: 'admin', stage: ControlStage.last }, () => {
     if (phase === 'starting') phase = 'running';
   });
