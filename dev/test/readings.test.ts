@@ -9,6 +9,7 @@ import { adminUrl, call, offlineMachine } from './support/http.ts';
 import { A, configWith, segment } from './support/scenario.ts';
 
 const MARKUP = '<img src=x onerror="window.ran=1">';
+const TOKEN = 'a-token-that-is-long-enough';
 const until = (condition) => vi.waitFor(condition, { timeout: 60_000, interval: 50 });
 
 const PLUGINS = `
@@ -17,6 +18,7 @@ const PLUGINS = `
   const fail = () => { throw new Error('no luck'); };
   const own = [
     plugin('broken', { status: { read: fail }, metrics: fail, panel: fail, backend: fail }),
+    definePlugin({ name: 'feed', control: (controller) => controller.provide(configSource, 'a store') })(),
     plugin('version', { status: { read: () => 'mine' } }),
     plugin('quota', {
       status: { schema: z.object({ left: z.number() }), read: () => ({ left: 7 }) },
@@ -38,7 +40,7 @@ function startWith(builtIn) {
   const { path, write } = scratch({ 'in.pcap': [segment(1000, 'S', { port: 81 })] });
   write(
     'config.ts',
-    `import { definePlugin, z } from 'maglev-lb';
+    `import { configSource, definePlugin, z } from 'maglev-lb';
     import { admin, telemetry } from 'maglev-lb/plugins';
     ${PLUGINS}
     export default {
@@ -50,7 +52,7 @@ function startWith(builtIn) {
 }
 
 test("admin shows a plugin's readings as text, beside a plugin whose readers throw", async () => {
-  const run = await startWith('admin({ listen: 0 })');
+  const run = await startWith(`admin({ listen: 0, token: '${TOKEN}' })`);
   const url = await adminUrl(run);
   const page = await openPage(url);
   await until(async () =>
@@ -68,6 +70,12 @@ test("admin shows a plugin's readings as text, beside a plugin whose readers thr
   expect(properties.quota.required).toEqual(['left']);
   expect(properties.vips.items.properties.state.enum).toContain('throttled');
   expect((await call(`${url}/metrics`)).text).toContain('\nquota_used_total{team="a\\"b"} 3\n');
+  expect(
+    await call(`${url}/api/config`, { method: 'PUT', token: TOKEN, body: configWith([A]) }),
+  ).toMatchObject({
+    status: 409,
+    json: { error: 'this balancer follows a store. Push the config there' },
+  });
 
   await until(async () => expect(await page.text('[data-plugin=quota]')).toMatch(/over\s+1,234/));
   expect(await page.text('[data-plugin=quota]')).toContain(`Note for ${MARKUP}: ask them`);
