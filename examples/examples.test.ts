@@ -86,7 +86,8 @@ test('the canary refuses a pool that does not exist', async () => {
 });
 
 test('each example is under 60 lines', () => {
-  for (const file of readdirSync(import.meta.dirname).filter((name) => !name.endsWith('.test.ts'))) {
+  const files = readdirSync(import.meta.dirname, { recursive: true });
+  for (const file of files.filter((name) => /(?<!\.test)\.ts$/.test(name))) {
     const text = readFileSync(new URL(file, import.meta.url), 'utf8');
     expect(text.trimEnd().split('\n').length, file).toBeLessThan(60);
   }
