@@ -1,5 +1,5 @@
 import { isatty } from 'node:tty';
-import { Command, Option } from 'commander';
+import { Command } from 'commander';
 import { schemas } from '../core/config/values.ts';
 import type { LogEntry } from '../lab/balancer.ts';
 import type { Lab } from '../lab/lab.ts';
@@ -21,7 +21,6 @@ export interface RunLabOptions {
 interface Flags {
   readonly shard?: string;
   readonly balancers: number;
-  readonly serve?: string;
 }
 
 /** Milliseconds that a command has to end after SIGTERM. */
@@ -132,23 +131,17 @@ export const labCommand: Command = new Command('lab')
     parserOf(schemas.integer(1, MAX_BALANCERS)),
     1,
   )
-  // How the lab starts a balancer whose plugins it has settings for.
-  .addOption(new Option('--serve <json>').hideHelp())
   .addHelpText(
     'after',
     '\nExamples:\n  maglev lab\n  maglev lab -- curl -i http://203.0.113.10/\n  maglev lab my.config.ts --balancers 3 -- bash',
   )
-  .action(async (_config, _command, { serve, ...options }: Flags, self: Command) => {
+  .action(async (_config, _command, options: Flags, self: Command) => {
     // commander drops the "--", which is all that tells a command from a config.
     const dashes = process.argv.indexOf('--');
     const command = dashes < 0 ? [] : process.argv.slice(dashes + 1);
     const [configPath, ...extra] = self.args.slice(0, self.args.length - command.length);
     if (extra.length > 0) {
       throw new UserError('maglev lab takes one config. Put -- before a command: maglev lab -- curl …');
-    }
-    if (serve !== undefined) {
-      const { serveInLab } = await import('./lab-serve.ts');
-      return serveInLab(configPath, { shard: options.shard, ...JSON.parse(serve) });
     }
     await runLab({ ...options, configPath, command });
   });

@@ -1,4 +1,4 @@
-import { Command } from 'commander';
+import { Command, Option } from 'commander';
 import { z } from 'zod';
 import { machineShape } from '../core/config/shapes.ts';
 import { configArgument, interfaceOption, parserOf, shardOption } from './options.ts';
@@ -16,6 +16,8 @@ export const runCommand: Command = new Command('run')
   .addOption(interfaceOption('use'))
   .option('--cpus <list>', "use these CPUs, such as 2,3, in place of the config's", parseCpus)
   .option('--profile', "log each plugin's time a packet, every 5 s and at the end")
+  // The lab gives this to a balancer whose plugins it has settings for.
+  .addOption(new Option('--lab-settings <json>').argParser((text) => JSON.parse(text)).hideHelp())
   .action(async (path: string | undefined, options: RunOptions): Promise<void> => {
     const { serve } = await import('./serve.ts');
     await serve(path, options);

@@ -1,8 +1,9 @@
 // What `maglev run` does: a balancer's life, from its config to its signals.
 
+import type { Settings } from '../lab/parts.ts';
 import { messageOf, UserError } from '../platform/errors.ts';
 import { system } from '../platform/linux/system.ts';
-import { portWith, readSource, resolveSource, whileServing } from '../plugins/load.ts';
+import { type LoadedSource, portWith, readSource, resolveSource, whileServing } from '../plugins/load.ts';
 import { formatProblem } from '../runtime/config/problems.ts';
 import type { Resolved } from '../runtime/config/resolve.ts';
 import { Loader } from '../runtime/control/loader.ts';
@@ -20,12 +21,25 @@ export interface RunOptions {
   readonly interface?: string;
   readonly cpus?: readonly number[];
   readonly profile?: boolean;
+  readonly labSettings?: Settings;
 }
 
 function withFlags(resolved: Resolved, options: RunOptions): Resolved {
   const { config } = resolved;
   const port = portWith(config, options.interface);
   return { ...resolved, config: { ...config, port, cpus: options.cpus ?? config.cpus } };
+}
+
+/** What the command line changes in each config that the balancer loads. */
+async function changesOf(
+  source: LoadedSource,
+  options: RunOptions,
+): Promise<(resolved: Resolved) => Resolved> {
+  if (!options.labSettings) return (resolved) => withFlags(resolved, options);
+  const { loadSettings } = await import('../lab/parts.ts');
+  const first = resolveSource(source, options.shard).config;
+  const configure = await loadSettings(options.labSettings, first, source.modules);
+  return (resolved) => withFlags({ ...resolved, config: configure(resolved.config) }, options);
 }
 
 function nextStopSignal(): Promise<undefined> {
@@ -44,8 +58,9 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   };
   process.on('SIGHUP', reloadLater);
   const source = await readSource(path);
+  const change = await changesOf(source, options);
   const log = createLog();
-  const { control, warnings } = prepare(() => withFlags(resolveSource(source, options.shard), options), {
+  const { control, warnings } = prepare(() => change(resolveSource(source, options.shard)), {
     log,
     live: true,
     placement: system(),
@@ -74,7 +89,7 @@ export async function serve(path: string | undefined, options: RunOptions): Prom
   );
   const loader = new Loader(control, source, {
     read: () => whileServing.read(source.file),
-    resolve: async (next) => withFlags(await whileServing.resolve(next, options.shard), options),
+    resolve: async (next) => change(await whileServing.resolve(next, options.shard)),
     log,
   });
   control.provide(configLoader, loader);

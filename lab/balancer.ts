@@ -138,15 +138,12 @@ export class LabBalancer {
 
   private commandLine(settings: Settings): string[] {
     const { configPath, shard, plugins } = this.setup;
-    const cpus = this.cpus();
-    const shared = [
-      configPath,
+    return [
+      ...['run', configPath, '--interface', 'eth0', '--cpus', this.cpus().join(',')],
       ...(shard ? ['--shard', shard] : []),
       ...plugins.flatMap((one) => ['--plugin', one]),
+      ...(Object.keys(settings).length > 0 ? ['--lab-settings', JSON.stringify(settings)] : []),
     ];
-    if (Object.keys(settings).length === 0)
-      return ['run', ...shared, '--interface', 'eth0', '--cpus', `${cpus}`];
-    return ['lab', ...shared, '--serve', JSON.stringify({ interface: 'eth0', cpus, settings })];
   }
 
   /** As many CPUs as the config names, from those that this machine has. Balancers take turns. */
