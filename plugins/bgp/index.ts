@@ -13,6 +13,7 @@ import { realSurroundings } from './surroundings.ts';
 import { type VipAddresses, vipAddressesOf } from './vip-addresses.ts';
 
 export { BgpHostAnnouncer } from './host-announcer.ts';
+export { type LabPeering, labRouter } from './lab/router.ts';
 export { bgpPeerSchema } from './options.ts';
 export { type BgpPeerStatus, type BgpStatus, bgpStatus } from './status.ts';
 

@@ -11,6 +11,7 @@ import {
   shellQuote,
   UserError,
 } from 'maglev-lb';
+import type { LabPeering } from '../../bgp/index.ts';
 import { type Options, type SwitchOptions, sourcesOf } from '../options.ts';
 
 const FAMILIES = [4, 6] as const;
@@ -29,11 +30,7 @@ export interface SwitchSetup {
   readonly index: number;
   /** Its addresses on the cluster's network, beside the config's. */
   readonly address: LabCluster['gateway'];
-  readonly peering: {
-    readonly routerAsn: number;
-    readonly asn: number;
-    readonly bfd: { readonly interval: number; readonly multiplier: number };
-  };
+  readonly peering: LabPeering;
   readonly options: SwitchOptions;
 }
 

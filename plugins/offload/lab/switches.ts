@@ -1,12 +1,10 @@
 // Gives the lab a host for each switch that a config names.
 import { defineKey, type LabCluster, type LabContext, type LabHooks, UserError } from 'maglev-lb';
+import { labRouter } from '../../bgp/index.ts';
 import type { Options } from '../options.ts';
-import { addressesOf, LabSwitch, type SwitchSetup } from './switch.ts';
+import { addressesOf, LabSwitch } from './switch.ts';
 
 const MAX_SWITCHES = 16;
-
-/** The bgp plugin's lab part offers it. */
-const labRouter = defineKey<(cluster: LabCluster) => SwitchSetup['peering']>('bgp.lab-router');
 
 /** The switches of all clusters, on hosts `sw1`, `sw2` and so on. */
 export const labSwitches = defineKey<readonly LabSwitch[]>('offload.lab-switches');
