@@ -89,7 +89,7 @@ test('the services of new packages are disabled, even if the install fails, and 
 test('a user who may not install packages gets the one command that does', () => {
   const { status, stderr, calls } = machine().setUp(AS_USER, '--test');
   expect([status, calls]).toEqual([1, []]);
-  expect(stderr).toMatch(/^ {2}sudo sh scripts\/install-packages.sh removed for-tests$/m);
+  expect(stderr).toMatch(/^ {2}sudo sh dev\/scripts\/install-packages.sh removed for-tests$/m);
 });
 
 test('a user whose sudo needs no password installs through it', () => {
