@@ -2,12 +2,12 @@ import type { Subject } from './fuzz.ts';
 import { type Goal, pluginParts } from './plugin-parts.ts';
 
 const PACKET_PATH = [
-  /^core\/forward\/(?!profile|taps|kernel-limit|self-test)/,
+  /^core\/forward\/(?!profile|taps|kernel-limit|self-test|labelled-counters|observers)/,
   /^platform\/(checksum|extensions|wire|dpdk\/exchange)\.ts/,
-  /^plugins\/(steering\/|(icmp|tunnels|quic)\/(?!index|keys|config))/,
+  /^plugins\/(steering\/|(icmp|tunnels|quic)\/(?!index|keys|config|doctor|host-checks|delivery))/,
   // The controller makes the probes of peers and judges the answers, so no packet reaches those files.
   /^plugins\/fragments\/(?!index|keys|config|liveness|peer-watch|ping-replies|prober?\.ts)/,
-  /^plugins\/(vip-match\/matcher|conntrack\/(tracker|flow-|sweeper)|inspect\/follower)/,
+  /^plugins\/(vip-match\/matcher|conntrack\/(tracker|flow-|sweeper))/,
   ...pluginParts.map(({ packets }) => packets.covers),
 ];
 

@@ -1,4 +1,5 @@
 // The configs that packets are fuzzed under, and traffic that reaches each of their features.
+import { keyedGre } from '../../examples/keyed-gre.ts';
 
 import { ethernet, fragment, gre, gue, icmp, ip, ipip, sctp, tcp, udp } from '../../platform/packets.ts';
 import {
@@ -40,6 +41,7 @@ const SERVICES: Readonly<Record<string, object>> = {
   l2: { encap: 'l2', pools: ['near'] },
   elsewhere: { pools: ['none'], fallback: ['198.19.0.1', '2001:db8:3::1'], fragments: true },
   nowhere: { pools: ['none'], fragments: true },
+  keyed: { encap: 'keyed-gre', fragments: true },
   ...Object.fromEntries(pluginParts.flatMap(({ packets }) => Object.entries(packets.vips ?? {}))),
 };
 
@@ -105,6 +107,7 @@ export function configOf({ threads, changed = false, plugins = [] }: Variant): C
         peers: threads === 'several' ? HOSTS.flatMap(({ own, peer }) => [own, peer]) : [],
       }),
       tunnels({ accept: ['192.0.2.0/28', '2001:db8::/64'] }),
+      keyedGre({ key: 7 }),
       icmpPlugin({ ping: { rate: 2, burst: 3 }, tooBig: { rate: 2, burst: 3 } }),
       quic({
         configs: [

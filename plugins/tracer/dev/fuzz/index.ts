@@ -18,7 +18,8 @@ export const part: FuzzPart = {
     },
   },
   packets: {
-    covers: /^plugins\/tracer\/spotter/,
+    // Only a mark turns on the observers that follow a packet.
+    covers: /^(plugins\/(tracer\/spotter|inspect\/follower)|core\/forward\/observers)/,
     plugins: [tracer({ receivers: '127.0.0.1' })],
     traffic: ({ flow, tunnel }) => [
       [...marked(flow, false), ...marked(flow, true).toReversed(), gre(marked(flow, false)[0], tunnel)],
