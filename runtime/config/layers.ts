@@ -15,6 +15,8 @@ export interface Catalogue {
   /** On unless disabled. */
   readonly standard: readonly PluginFactory[];
   readonly optional: readonly PluginFactory[];
+  /** The package's own catalogue, if a user's plugins have been added to this one. */
+  readonly shipped?: Catalogue;
 }
 
 /** A plugin, and the key path of its options. */

@@ -67,5 +67,5 @@ export function catalogueWith(catalogue: Catalogue, modules: readonly PluginModu
     ...[...own.values()].filter((each) => !standard.includes(each)),
     ...catalogue.optional.filter((each) => !own.has(nameOf(each))),
   ];
-  return { standard, optional };
+  return { standard, optional, shipped: catalogue.shipped ?? catalogue };
 }

@@ -34,6 +34,8 @@ export interface Resolved {
   readonly warnings: Problem[];
   /** The key path of each plugin's options, by plugin name. */
   readonly pluginPaths: ReadonlyMap<string, KeyPath>;
+  /** The plugins that are on and came with the package. They yield to a user's in a clash of names. */
+  readonly builtIn?: ReadonlySet<string>;
   /**
    * In a reload of a script: for each plugin that differs from the one that runs, the way to the difference.
    * Without it, only the text of the plugins' own two functions can be compared.
@@ -212,7 +214,9 @@ function* readWhole(source: Source, { catalogue, shard }: Options): Steps<Whole>
       plugins: view.entries.flatMap((entry) => plugins.get(entry) ?? []),
     };
     const pluginPaths = new Map(view.entries.map(({ definition, path }) => [definition.name, path]));
-    return { config, warnings, pluginPaths };
+    const shipped = definitionsIn(catalogue.shipped ?? catalogue);
+    const ours = view.entries.filter(({ definition }) => shipped.get(definition.name) === definition);
+    return { config, warnings, pluginPaths, builtIn: new Set(ours.map(({ definition }) => definition.name)) };
   };
   const resolved = resolveView(chosen, report.warnings);
   report.throwErrors(file, resolved);

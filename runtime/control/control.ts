@@ -66,7 +66,7 @@ export class Control {
   private warnedOfMemory = false;
 
   constructor(
-    resolved: Pick<Resolved, 'config' | 'pluginPaths'> & { readonly builtIn?: ReadonlySet<string> },
+    resolved: Pick<Resolved, 'config' | 'pluginPaths' | 'builtIn'>,
     private readonly options: ControlOptions,
   ) {
     this.config = resolved.config;

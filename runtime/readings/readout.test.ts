@@ -7,7 +7,7 @@ import { counterFamilies, dropFamily } from './counter-families.ts';
 import { PluginReadings } from './plugin-readings.ts';
 
 /** A rig with one plugin for each entry, which declares those readings. */
-async function rigWith(declared) {
+async function rigWith(declared, later = []) {
   let controller;
   const plugins = Object.entries(declared).map(([name, readings]) =>
     definePlugin({
@@ -18,7 +18,7 @@ async function rigWith(declared) {
       },
     })(),
   );
-  const rig = await createRig(configWith([A, B], { plugins }));
+  const rig = await createRig(configWith([A, B], { plugins: [...plugins, ...later] }));
   const all = rig.find(readout);
   const series = async (wanted) =>
     (await all.metrics()).filter(({ name }) => name === wanted).map((family) => [...family.series]);
@@ -81,6 +81,14 @@ test("a user's family replaces the balancer's or a built-in plugin's of that nam
   });
   for (const name of names) expect(await series(name)).toMatchObject([[{ value: 42 }]]);
   expect(await series('maglev_conntrack_flows_2')).toHaveLength(1);
+});
+
+test("a user's family also replaces that of a built-in plugin that is listed after it", async () => {
+  const bgp = { use: 'bgp', options: { asn: 65001, peers: [{ address: '127.0.0.2', asn: 65000 }] } };
+  const { series } = await rigWith({ mine: { metrics: () => [gauge('maglev_bfd_up', [{ value: 42 }])] } }, [
+    bgp,
+  ]);
+  expect(await series('maglev_bfd_up')).toMatchObject([[{ value: 42 }]]);
 });
 
 test('the worst finding on a backend counts', async () => {
