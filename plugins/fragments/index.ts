@@ -98,6 +98,7 @@ function control(controller: Controller<Options>, running: Options): void {
   const watch = new PeerWatch(controller);
   let checked: Config | undefined;
 
+  controller.addReadings({ harmlessDrops: ['peer-probe'] });
   controller.hooks.check.tap('fragments', (config, report) => check(controller, running, config, report));
   controller.hooks.plan.tap('fragments', (plan) => {
     const peers = peersIn(plan.config);
