@@ -91,11 +91,21 @@ test('a running balancer takes a reload and a push with its keys, and needs a re
     nextHopMac: '02:00:00:00:00:02',
     plugins: [{ use: 'gate' }, { use: 'admin', options: { listen, token: 'secret' } }],
   };
-  const { path, write } = scratch({ ...files, 'config.json': configWith([A], machine) });
+  const { maglev, path, write } = scratch({
+    ...files,
+    'uptime.ts': blocksOf('docs/extend/commands.md').find(({ file }) => file === 'uptime.ts').code,
+    'caller.ts': `import { adminFlags } from 'maglev-lb/plugins';
+      ${define("name: 'caller', commands: [{ name: 'uptime', summary: '', flags: adminFlags(), load: () => import('./uptime.ts') }]")}`,
+    'config.json': configWith([A], machine),
+  });
   const run = await startRun([path('config.json'), '--plugin', path('gate.ts')]);
   const ask = (method, route, body?) =>
     call(`http://${listen}/api/${route}`, { method, token: 'secret', body });
   expect(JSON.stringify((await ask('GET', 'status')).json.pipeline)).toContain('"gate"');
+  expect(await maglev(['uptime', '--plugin', 'caller.ts', '--config', 'config.json'])).toMatchObject({
+    stdout: expect.stringMatching(/^up for \d+ s\n$/),
+    stderr: '',
+  });
 
   const { pools, vips } = configWith([A, B], { vip: { shut: true } });
   expect((await ask('PUT', 'config', { pools, vips })).status).toBe(200);
