@@ -14,7 +14,7 @@ export {
   flowSchema as fiveTupleSchema,
   plainTuple as plainFiveTuple,
 } from './flow.ts';
-export { describeJourney, JOURNEY_OUTCOMES, JOURNEY_OUTCOMES as OUTCOMES, type Journey } from './journey.ts';
+export { describeJourney, JOURNEY_OUTCOMES, type Journey } from './journey.ts';
 export { JourneyReader, type JourneyRecorder, type RecordedJourney, recordJourneys } from './recorder.ts';
 export { explainSlotsBy } from './slot-hash.ts';
 

@@ -20,7 +20,7 @@ import {
   prefixSetHas,
   Stage,
 } from 'maglev-lb';
-import { FOREIGN, type Matcher, matcherOf } from '../vip-match/index.ts';
+import { type VipMatcher, vipMatcherOf } from '../vip-match/index.ts';
 import { declareExpiry, spendHop } from './hop.ts';
 
 /** The low two bits of recursion control (RFC 1701), in GRE's first byte. */
@@ -67,14 +67,14 @@ export function openTunnels(pipeline: Pipeline): void {
 
   const innerDestination = new Int32Array(4);
   let current: Ends;
-  let matcher: Matcher | undefined;
+  let matcher: VipMatcher | undefined;
   pipeline.hooks.generation.tap('tunnels-input', (generation) => {
     current = generation.get(ends) as Ends;
-    matcher = matcherOf(generation);
+    matcher = vipMatcherOf(generation);
   });
 
   function isVip(addressFamily: number, words: Int32Array, at: number): boolean {
-    return matcher !== undefined && matcher.match(addressFamily, words, at, 0) !== FOREIGN;
+    return matcher?.hasAddress(addressFamily, words, at) === true;
   }
 
   /** Where the inner IP header starts, or `NONE` unless it is there and of the family that is promised. */

@@ -21,10 +21,7 @@ export function vipMatcherOf(generation: Pick<Generation, 'get'>): VipMatcher | 
   const found = generation.get(tables);
   return found && new Matcher(found);
 }
-export function matcherOf(generation: Generation): Matcher | undefined {
-  return vipMatcherOf(generation) as Matcher | undefined;
-}
-export { FOREIGN, type Matcher, type VipMatcher } from './matcher.ts';
+export type { VipMatcher } from './matcher.ts';
 
 function forward(pipeline: Pipeline): void {
   const { batch } = pipeline;

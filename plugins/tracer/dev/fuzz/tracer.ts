@@ -4,7 +4,7 @@ import { createHmac } from 'node:crypto';
 import { pick } from '../../../../dev/fuzz/mutate.ts';
 import type { Target } from '../../../../dev/fuzz/target.ts';
 import { parseAddress } from '../../../../runtime/api.ts';
-import { OUTCOMES } from '../../../inspect/index.ts';
+import { JOURNEY_OUTCOMES } from '../../../inspect/index.ts';
 import { describePath, pathOf } from '../../commands/path.ts';
 import { type Hop, MarkField, parseMark, parseReport, writeMark, writeReport } from '../../wire.ts';
 
@@ -25,7 +25,7 @@ function assertSigned(message: Buffer): void {
 }
 
 const tap = { plugin: 'maglev', hook: 'select', name: 'maglev' };
-const hops = OUTCOMES.map(
+const hops = JOURNEY_OUTCOMES.map(
   (outcome, i): Hop => ({
     id,
     piece: 0,
