@@ -15,10 +15,10 @@ export {
   type AdminFlags,
   adminFlags,
   connectAdmin,
-  listenSchema as listenAddressSchema,
   printAccepted as printAcceptedConfig,
-} from './commands.ts';
+} from './connect.ts';
 export { parametersOf as openApiParametersOf } from './openapi.ts';
+export { listenSchema as listenAddressSchema } from './options.ts';
 export {
   type AdminRequest,
   type AdminRoute,

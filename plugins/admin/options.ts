@@ -95,3 +95,6 @@ export function urlOf({ listen, tls }: Pick<AdminOptions, 'listen' | 'tls'>): st
   const host = listen.host.includes(':') ? `[${listen.host}]` : listen.host;
   return `${tls ? 'https' : 'http'}://${host}:${listen.port}`;
 }
+
+/** An address and a port to listen on, as the `listen` option takes them. */
+export const listenSchema = optionsSchema.shape.listen.unwrap();

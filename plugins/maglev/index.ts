@@ -1,39 +1,11 @@
-import {
-  type Build,
-  configKey,
-  defineKey,
-  definePlugin,
-  flowHash,
-  HashFields,
-  type Member,
-  NONE,
-  type Pipeline,
-  Stage,
-  schemas,
-  type Vip,
-} from 'maglev-lb';
+import { type Build, defineKey, definePlugin, flowHash, NONE, type Pipeline, Stage } from 'maglev-lb';
 import { commands } from './commands.ts';
+import { hash, hashFieldsOf, tableSize } from './keys.ts';
 import { readingsOf, tableBuilds } from './readings.ts';
-import { contendersOf, fillTable } from './table.ts';
-import { checkTableSizes, tableSizeSchema } from './table-size.ts';
+import { checkTableSizes } from './table-size.ts';
 import { TableStore } from './table-store.ts';
 
-declare module 'maglev-lb' {
-  interface VipKeys {
-    /** Slots in the lookup table: a prime, 65537 by default. Changing it moves most untracked flows. */
-    tableSize?: number;
-    /** What picks the backend: `5-tuple` (the default), `3-tuple`, or `client` for its address alone. */
-    hash?: '5-tuple' | '3-tuple' | 'client';
-  }
-}
-
-const FIELDS = {
-  '5-tuple': HashFields.fiveTuple,
-  '3-tuple': HashFields.threeTuple,
-  client: HashFields.client,
-};
-const tableSize = configKey('vip', 'tableSize', tableSizeSchema);
-const hash = configKey('vip', 'hash', schemas.oneOf(['5-tuple', '3-tuple', 'client']).default('5-tuple'));
+export { hashFieldsOf, lookupTable, tableSizeOf } from './keys.ts';
 
 /** Words of a VIP's entry. Its size is 0 if it has no backend for new flows. */
 enum Entry {
@@ -60,7 +32,7 @@ async function buildTables(build: Build, store: TableStore): Promise<void> {
   for (const { id, config, members } of build.vips) {
     if (!active.has(members)) continue;
     const { page, start, size } = await store.tableFor(build, members, tableSize.of(config));
-    entries.set([page, start, size, FIELDS[hash.of(config)]], id * Entry.words);
+    entries.set([page, start, size, hashFieldsOf(config)], id * Entry.words);
     await build.pace();
   }
   build.set(tables, { pages: store.pages, entries });
@@ -107,23 +79,3 @@ export const maglev = definePlugin({
   },
   forward,
 });
-
-/** What a VIP's `hash` key selects, for plugins that place its flows elsewhere. */
-export function hashFieldsOf(vip: Vip): HashFields {
-  return FIELDS[hash.of(vip)];
-}
-
-export function tableSizeOf(vip: Vip): number {
-  return tableSize.of(vip);
-}
-
-/** A VIP's table, by default with every backend healthy. A slot is unset only if no backend has a weight. */
-export function lookupTable(vip: Vip, members: readonly Member[] = vip.members): (Member | undefined)[] {
-  const size = tableSize.of(vip);
-  const indexes = new Map(members.map((member, index) => [member, index]));
-  const slots = fillTable(
-    size,
-    contendersOf(members, size, (member) => indexes.get(member) as number),
-  );
-  return Array.from(slots, (index) => members[index]);
-}

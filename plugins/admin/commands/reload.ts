@@ -1,5 +1,5 @@
 import type { CommandContext } from 'maglev-lb';
-import { printAccepted } from '../commands.ts';
+import { printAccepted } from '../connect.ts';
 import { type AdminFlags, adminClient } from './client.ts';
 
 export function run(context: CommandContext, flags: AdminFlags): Promise<void> {

@@ -1,5 +1,5 @@
 import { type CommandContext, columns, type Member, oneLine } from 'maglev-lb';
-import { lookupTable } from '../index.ts';
+import { lookupTable } from '../keys.ts';
 
 export async function run(context: CommandContext, options: { vip: string; json?: boolean }): Promise<void> {
   const file = await context.readConfig(context.args[0]);
