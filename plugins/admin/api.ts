@@ -11,7 +11,7 @@ import {
 } from 'maglev-lb';
 import type { Condition } from './condition.ts';
 import { Drains } from './drains.ts';
-import { answers, content, parametersOf, problems } from './openapi.ts';
+import { answers, content, openApiParametersOf, problems } from './openapi.ts';
 import { type Exchange, showProblems } from './request.ts';
 import { type AdminRoute, HttpError, ready } from './routes.ts';
 import { MOST_WORDS, splitWords } from './search.ts';
@@ -48,7 +48,7 @@ function readingRoutes(readings: Readout, reader: StatusReader): AdminRoute[] {
       token: false,
       openapi: {
         summary: "The balancer's state",
-        parameters: parametersOf(statusQuery),
+        parameters: openApiParametersOf(statusQuery),
         ...answers(() => described().status),
       },
       async handle(request: Exchange): Promise<Status> {
@@ -64,7 +64,7 @@ function readingRoutes(readings: Readout, reader: StatusReader): AdminRoute[] {
       token: false,
       openapi: {
         summary: "A VIP's backends",
-        parameters: parametersOf(vipQuery),
+        parameters: openApiParametersOf(vipQuery),
         ...answers(() => described().vipDetail),
       },
       handle(request) {

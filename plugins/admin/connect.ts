@@ -37,7 +37,7 @@ export async function connectAdmin(context: CommandContext, flags: AdminFlags): 
 }
 
 /** Prints the answer to a reload or a push. */
-export async function printAccepted(
+export async function printAcceptedConfig(
   context: CommandContext,
   change: () => Promise<AcceptedConfig>,
 ): Promise<void> {

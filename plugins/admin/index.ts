@@ -15,10 +15,10 @@ export {
   type AdminFlags,
   adminFlags,
   connectAdmin,
-  printAccepted as printAcceptedConfig,
+  printAcceptedConfig,
 } from './connect.ts';
-export { parametersOf as openApiParametersOf } from './openapi.ts';
-export { listenSchema as listenAddressSchema } from './options.ts';
+export { openApiParametersOf } from './openapi.ts';
+export { listenAddressSchema } from './options.ts';
 export {
   type AdminRequest,
   type AdminRoute,

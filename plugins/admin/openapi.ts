@@ -20,7 +20,7 @@ export function answers(schema: LazySchema): Schema {
   return { responses: { 200: content(schema, 'Done.') } };
 }
 
-export function parametersOf({ shape }: z.ZodObject<Record<string, z.ZodType>>): Schema[] {
+export function openApiParametersOf({ shape }: z.ZodObject<Record<string, z.ZodType>>): Schema[] {
   return Object.entries(shape).map(([name, field]) => ({
     name,
     in: 'query',

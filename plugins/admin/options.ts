@@ -97,4 +97,4 @@ export function urlOf({ listen, tls }: Pick<AdminOptions, 'listen' | 'tls'>): st
 }
 
 /** An address and a port to listen on, as the `listen` option takes them. */
-export const listenSchema = optionsSchema.shape.listen.unwrap();
+export const listenAddressSchema = optionsSchema.shape.listen.unwrap();

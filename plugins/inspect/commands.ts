@@ -1,10 +1,8 @@
 import { type CommandDefinition, type CommandFlag, configArgument, jsonFlag, shardFlag } from 'maglev-lb';
 import { adminFlags } from '../admin/index.ts';
 
-export { describeFlow, type FiveTuple, flowSchema, plainTuple } from './flow.ts';
-
-/** The flags that `flowSchema` reads. `help` says what happens without the two that describe the client. */
-export function flowFlags(help: { from: string; sourcePort: string }): CommandFlag[] {
+/** The flags that `fiveTupleSchema` reads. `help` says what happens without the two that describe the client. */
+export function fiveTupleFlags(help: { from: string; sourcePort: string }): CommandFlag[] {
   return [
     { usage: '--to <address>', help: "the VIP's address", required: true },
     { usage: '--port <port>', help: "the VIP's port", required: true },
@@ -23,7 +21,7 @@ export const commands: readonly CommandDefinition[] = [
     arguments: [configArgument],
     flags: [
       shardFlag,
-      ...flowFlags({ from: 'required', sourcePort: 'default: 40000' }),
+      ...fiveTupleFlags({ from: 'required', sourcePort: 'default: 40000' }),
       { usage: '--live', help: 'ask the running balancer' },
       jsonFlag,
       ...adminFlags({ config: false }),

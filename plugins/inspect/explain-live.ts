@@ -4,7 +4,7 @@ import { type AdminRoute, HttpError, openApiParametersOf } from '../admin/index.
 import { flowTables, type TrackedFlow } from '../conntrack/index.ts';
 import { type VipMatcher, vipMatcherOf } from '../vip-match/index.ts';
 import { type Explanation, explanationOf, type Hashed, hashOf } from './explanation.ts';
-import { type FiveTuple, flowSchema, PROTOCOL_NUMBERS } from './flow.ts';
+import { type FiveTuple, fiveTupleSchema, PROTOCOL_NUMBERS } from './flow.ts';
 import type { Journey, Names, Tap } from './journey.ts';
 import { slotHashOf } from './slot-hash.ts';
 
@@ -144,7 +144,7 @@ export function explainRoute(controller: Controller, names: Names): AdminRoute {
     openapi: {
       summary: 'Which VIP and backend a flow gets now, and why',
       description: 'It sends no traffic. With the token, it also shows and follows the tracked flow.',
-      parameters: openApiParametersOf(flowSchema),
+      parameters: openApiParametersOf(fiveTupleSchema),
       responses: {
         200: {
           description:
@@ -156,7 +156,7 @@ export function explainRoute(controller: Controller, names: Names): AdminRoute {
       },
     },
     handle(request) {
-      const flow = request.query(flowSchema);
+      const flow = request.query(fiveTupleSchema);
       if (!names.build) throw new HttpError(503, 'the balancer is starting. Try again');
       return new LiveExplainer(controller, names, names.build, flow).explain(request.authorized);
     },

@@ -1,7 +1,13 @@
 // Which backend a flow gets, and why.
 import { addressWords, flowHash, HashFields, type Member, type PlannedVip, type Vip } from 'maglev-lb';
 import { hashFieldsOf, lookupTable } from '../maglev/index.ts';
-import { describeFlow, type FiveTuple, type PlainTuple, PROTOCOL_NUMBERS, plainTuple } from './flow.ts';
+import {
+  describeFiveTuple,
+  type FiveTuple,
+  type PlainTuple,
+  PROTOCOL_NUMBERS,
+  plainFiveTuple,
+} from './flow.ts';
 import { type Destination, describeBackend, describeJourney, describeTap, type Journey } from './journey.ts';
 import { slotHashOf } from './slot-hash.ts';
 
@@ -96,7 +102,7 @@ function describeTracked(tracked: Tracked | null): string {
 
 export function explanationOf(flow: FiveTuple, vip: Vip | undefined, findings: Findings): Explanation {
   const { matchedBy, hash, tracked, down = [], drop, notes } = findings;
-  const steps: [string, string][] = [['Flow', describeFlow(flow)]];
+  const steps: [string, string][] = [['Flow', describeFiveTuple(flow)]];
   if (!vip) steps.push(['VIP', 'none']);
   else if (matchedBy?.plugin === 'vip-match') steps.push(['VIP', `${vip.name}: ${describeMatch(vip, flow)}`]);
   else steps.push(['VIP', `${vip.name}: set by ${describeTap(matchedBy)}`]);
@@ -109,5 +115,5 @@ export function explanationOf(flow: FiveTuple, vip: Vip | undefined, findings: F
   const summary = describeJourney({ ...findings, vip: undefined });
   steps.push(['Result', drop?.help ? `${summary}. ${drop.help}` : summary]);
   steps.push(...notes.map((note): [string, string] => ['Note', note]));
-  return { flow: plainTuple(flow), ...findings, summary, steps };
+  return { flow: plainFiveTuple(flow), ...findings, summary, steps };
 }

@@ -9,7 +9,7 @@ export const PROTOCOL_NUMBERS: Readonly<Record<Protocol, number>> = {
 
 export const DEFAULT_SOURCE_PORT = 40_000;
 
-export const flowSchema = z
+export const fiveTupleSchema = z
   .strictObject({
     from: schemas.address.describe("The client's address"),
     sourcePort: schemas.port
@@ -24,10 +24,10 @@ export const flowSchema = z
     error: 'is of another family than the destination. Give two IPv4 addresses, or two IPv6 addresses',
   });
 
-export type FiveTuple = z.output<typeof flowSchema>;
+export type FiveTuple = z.output<typeof fiveTupleSchema>;
 export type PlainTuple = Omit<FiveTuple, 'from' | 'to'> & Record<'from' | 'to', string>;
 
-export function plainTuple(flow: FiveTuple): PlainTuple {
+export function plainFiveTuple(flow: FiveTuple): PlainTuple {
   return { ...flow, from: flow.from.text, to: flow.to.text };
 }
 
@@ -35,6 +35,6 @@ export function endpoint({ family, text }: Address, port: number): string {
   return family === 6 ? `[${text}]:${port}` : `${text}:${port}`;
 }
 
-export function describeFlow({ from, sourcePort, to, port, protocol }: FiveTuple): string {
+export function describeFiveTuple({ from, sourcePort, to, port, protocol }: FiveTuple): string {
   return `${protocol} ${endpoint(from, sourcePort)} → ${endpoint(to, port)}`;
 }

@@ -7,12 +7,12 @@ import { explainRoute } from './explain-live.ts';
 import { Names } from './journey.ts';
 import { allocateRing } from './record.ts';
 
-export { flowFlags as fiveTupleFlags } from './commands.ts';
+export { fiveTupleFlags } from './commands.ts';
 export {
-  describeFlow as describeFiveTuple,
+  describeFiveTuple,
   type FiveTuple,
-  flowSchema as fiveTupleSchema,
-  plainTuple as plainFiveTuple,
+  fiveTupleSchema,
+  plainFiveTuple,
 } from './flow.ts';
 export { describeJourney, JOURNEY_OUTCOMES, type Journey } from './journey.ts';
 export { JourneyReader, type JourneyRecorder, type RecordedJourney, recordJourneys } from './recorder.ts';

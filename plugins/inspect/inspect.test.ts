@@ -10,7 +10,7 @@ import { tsharkFields } from '../../testing/tshark.ts';
 import { adminRoutes } from '../admin/index.ts';
 import { steering } from '../steering/index.ts';
 import { createExplainer } from './commands/explain-offline.ts';
-import { flowSchema } from './flow.ts';
+import { fiveTupleSchema } from './flow.ts';
 import { allocateRing, RecordRing, Word, wordsFor } from './record.ts';
 
 const [CLIENT, VIP, VIP6] = ['192.0.2.100', '203.0.113.10', '2001:db8:f::10'];
@@ -81,7 +81,7 @@ describe('explain', () => {
     for (const flow of flows) {
       const live = call('/api/explain', flow);
       const [frame] = rig.send(tcp(flow));
-      const offline = explainer.explain(flowSchema.parse(flow));
+      const offline = explainer.explain(fiveTupleSchema.parse(flow));
       expect({ ...live, notes: [], steps: [], down: [] }).toEqual({
         ...offline,
         notes: [],
@@ -100,7 +100,7 @@ describe('explain', () => {
     const { rig, call } = await start({ cpus: [0, 0], plugins: [steering(), picky(), explainer.plugin] });
     const flow = { from: CLIENT, sourcePort: 13, to: VIP, port: 80 };
     rig.send(tcp(flow));
-    expect(explainer.explain(flowSchema.parse(flow)).summary).toBe(
+    expect(explainer.explain(fiveTupleSchema.parse(flow)).summary).toBe(
       'dropped as unlucky by lucky-ports (picky) in select',
     );
     expect(call('/api/explain', flow).notes[0]).toMatch(/not asked.*: picky\./);

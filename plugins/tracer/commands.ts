@@ -1,5 +1,5 @@
 import { type CommandDefinition, jsonFlag } from 'maglev-lb';
-import { fiveTupleFlags as flowFlags } from '../inspect/index.ts';
+import { fiveTupleFlags } from '../inspect/index.ts';
 
 export const commands: readonly CommandDefinition[] = [
   {
@@ -8,7 +8,7 @@ export const commands: readonly CommandDefinition[] = [
     description:
       'Send a marked packet to a VIP, and print what each balancer on its way did with it. The balancers need the tracer plugin, and this command needs CAP_NET_RAW. A real flow with the same 5-tuple is not disturbed. Exits 0 if the packet was sent to a backend, and 1 if not.',
     flags: [
-      ...flowFlags({ from: "default: this host's", sourcePort: 'default: a random one' }),
+      ...fiveTupleFlags({ from: "default: this host's", sourcePort: 'default: a random one' }),
       { usage: '--fragments', help: 'send it as two fragments, and trace both' },
       { usage: '--syn', help: 'TCP: send a SYN, where the default is an ACK' },
       {

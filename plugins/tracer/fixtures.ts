@@ -1,6 +1,6 @@
 // For tests, fuzzing and benchmarks, which have no command's context.
 import * as packets from 'maglev-lb/testing';
-import type { FiveTuple } from '../inspect/commands.ts';
+import type { FiveTuple } from '../inspect/index.ts';
 import { buildMarked, type Marking } from './commands/marked.ts';
 
 /** The frames that `maglev trace` would send. */

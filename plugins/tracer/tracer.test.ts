@@ -11,7 +11,7 @@ import { createRig, decode, gre, icmp, tcp } from 'maglev-lb/testing';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { definePlugin, parseAddress } from '../../runtime/api.ts';
 import { conntrack, flowTables } from '../conntrack/index.ts';
-import { flowSchema } from '../inspect/flow.ts';
+import { fiveTupleSchema } from '../inspect/flow.ts';
 import { steering } from '../steering/index.ts';
 import { describePath, pathOf } from './commands/path.ts';
 import { markedFrames } from './fixtures.ts';
@@ -59,7 +59,7 @@ async function start(options = {}, more = {}) {
   onTestFinished(() => controller.hooks.stop.promise().then(() => void socket.close()));
   const marked = (flow, { receiver = '127.0.0.1', id = ID, ...marking } = {}) => {
     const mark = { id, receiver: parseAddress(receiver), port: socket.address().port };
-    return markedFrames(flowSchema.parse(flow), { mark, key: options.key, ...marking });
+    return markedFrames(fiveTupleSchema.parse(flow), { mark, key: options.key, ...marking });
   };
   const reports = (count) => waitFor(() => expect(hops).toHaveLength(count)).then(() => hops.splice(0));
   return { rig, marked, reports, configWith, flows: () => controller.find(flowTables).slice().flows };

@@ -1,5 +1,5 @@
 import { type CommandContext, type Config, oneLine, UserError } from 'maglev-lb';
-import { type AdminFlags, connectAdmin, printAcceptedConfig as printAccepted } from '../../admin/index.ts';
+import { type AdminFlags, connectAdmin, printAcceptedConfig } from '../../admin/index.ts';
 import { EtcdClient } from '../client.ts';
 import { type EtcdOptions, locateEtcdFiles, optionsSchema } from '../options.ts';
 import { pack } from '../value.ts';
@@ -34,7 +34,7 @@ async function pushToEtcd(context: CommandContext, flags: Flags): Promise<Writte
 }
 
 function pushToBalancer(context: CommandContext, flags: Flags): Promise<void> {
-  return printAccepted(context, async () => {
+  return printAcceptedConfig(context, async () => {
     const { json, config } = (await context.readConfig(context.args[0])).fleetPart(flags.shard);
     const client = await connectAdmin(context, { ...flags, config: config.file });
     return client.json('PUT', '/api/config', { body: JSON.parse(json) });

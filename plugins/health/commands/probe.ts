@@ -3,7 +3,7 @@
 import type { AddressInfo } from 'node:net';
 import { setTimeout } from 'node:timers/promises';
 import { type CommandContext, columns, schemas, show, suggestion, UserError, type Vip, z } from 'maglev-lb';
-import { listenAddressSchema as listenSchema } from '../../admin/index.ts';
+import { listenAddressSchema } from '../../admin/index.ts';
 import { mayReplace, metricsOf, serveMetrics, writeMetrics } from './metrics.ts';
 import { type Probe, planProbes, type Unprobed } from './plan.ts';
 import { type Result, runRound } from './round.ts';
@@ -21,7 +21,7 @@ const flagsSchema = z
     interval: period.optional(),
     rounds: schemas.integer(1, 1e9).optional(),
     metricsFile: z.string().min(1).optional(),
-    listen: listenSchema.optional(),
+    listen: listenAddressSchema.optional(),
     json: z.boolean().optional(),
   })
   .refine(({ vip, address, port }) => vip !== undefined || (address ?? port) === undefined, {

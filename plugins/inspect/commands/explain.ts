@@ -1,7 +1,7 @@
 import { type CommandContext, columns } from 'maglev-lb';
 import { type AdminFlags, connectAdmin } from '../../admin/index.ts';
 import type { Explanation } from '../explanation.ts';
-import { type FiveTuple, flowSchema, plainTuple } from '../flow.ts';
+import { type FiveTuple, fiveTupleSchema, plainFiveTuple } from '../flow.ts';
 import { createExplainer } from './explain-offline.ts';
 
 interface Flags extends AdminFlags, Partial<Record<keyof FiveTuple, string>> {
@@ -16,7 +16,7 @@ async function explainOffline(
 ): Promise<Explanation> {
   const explainer = createExplainer();
   const offline = (await context.readConfig(context.args[0])).check(shard, { plugins: [explainer.plugin] });
-  const { protocol, ...ends } = plainTuple(flow);
+  const { protocol, ...ends } = plainFiveTuple(flow);
   await offline.send([context.packets[protocol](ends)]);
   const explanation = explainer.explain(flow);
   const { shards } = offline.config;
@@ -30,11 +30,11 @@ async function explainOffline(
 }
 
 export async function run(context: CommandContext, flags: Flags): Promise<void> {
-  const flow = context.readFlags(flowSchema.strip(), flags);
+  const flow = context.readFlags(fiveTupleSchema.strip(), flags);
   let explanation: Explanation;
   if (flags.live || flags.admin !== undefined) {
     const client = await connectAdmin(context, { ...flags, config: context.args[0] });
-    explanation = await client.json('GET', '/api/explain', { query: plainTuple(flow) });
+    explanation = await client.json('GET', '/api/explain', { query: plainFiveTuple(flow) });
   } else explanation = await explainOffline(context, flags.shard, flow);
   if (flags.json) context.printJson(explanation);
   else context.print(columns(explanation.steps));

@@ -1,7 +1,7 @@
 // Builds the packets that `maglev trace` sends.
 import { randomInt } from 'node:crypto';
 import { type CommandContext, HeaderBytes } from 'maglev-lb';
-import { type FiveTuple, plainFiveTuple as plainTuple } from '../../inspect/index.ts';
+import { type FiveTuple, plainFiveTuple } from '../../inspect/index.ts';
 import { type Mark, MarkedLength, MarkField, writeMark } from '../wire.ts';
 
 export interface Marking {
@@ -28,7 +28,7 @@ export function buildMarked(
   { mark, key, fragments, syn }: Marking,
   packets: CommandContext['packets'],
 ): Buffer[] {
-  const { protocol, ...ends } = plainTuple(flow);
+  const { protocol, ...ends } = plainFiveTuple(flow);
   const isIpv4 = flow.to.family === 4;
   const [ipBytes, markedLength] = isIpv4
     ? [HeaderBytes.ipv4, MarkedLength.ipv4]

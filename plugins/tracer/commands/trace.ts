@@ -1,11 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { type CommandContext, schemas, z } from 'maglev-lb';
-import {
-  describeFiveTuple as describeFlow,
-  type FiveTuple,
-  fiveTupleSchema as flowSchema,
-  plainFiveTuple as plainTuple,
-} from '../../inspect/index.ts';
+import { describeFiveTuple, type FiveTuple, fiveTupleSchema, plainFiveTuple } from '../../inspect/index.ts';
 import { readKey } from '../options.ts';
 import { describePath } from './path.ts';
 import { ownAddressToward, sendTrace, type Trace } from './send.ts';
@@ -39,7 +34,7 @@ export async function run(context: CommandContext, options: TraceOptions): Promi
   const flags = context.readFlags(flagsSchema, options);
   const own = await ownAddressToward(flags.to);
   const { from = own.text, sourcePort = randomInt(49_152, 65_536), fragments, syn } = options;
-  const flow = context.readFlags(flowSchema.strip(), { ...options, from, sourcePort });
+  const flow = context.readFlags(fiveTupleSchema.strip(), { ...options, from, sourcePort });
   const key = readKey({ keyFile: options.keyFile });
   const result = await sendTrace(
     flow,
@@ -52,8 +47,8 @@ export async function run(context: CommandContext, options: TraceOptions): Promi
   const parts = paths.map((path, piece) => (fragments ? `Fragment ${piece + 1}\n` : '') + describePath(path));
   context.print(
     options.json
-      ? `${JSON.stringify({ id, flow: plainTuple(flow), delivered, paths })}\n`
-      : `${describeFlow(flow)}, trace ${id}\n${parts.join('')}`,
+      ? `${JSON.stringify({ id, flow: plainFiveTuple(flow), delivered, paths })}\n`
+      : `${describeFiveTuple(flow)}, trace ${id}\n${parts.join('')}`,
   );
   for (const line of adviceOn(result)) context.complain(line);
   process.exitCode = delivered ? 0 : 1;

@@ -1,13 +1,13 @@
 import type { Ends, FuzzPart } from '../../../../dev/fuzz/plugin-parts.ts';
 import { parseAddress } from '../../../../platform/address.ts';
 import { gre } from '../../../../platform/packets.ts';
-import { flowSchema } from '../../../inspect/flow.ts';
+import { fiveTupleSchema } from '../../../inspect/flow.ts';
 import { markedFrames } from '../../fixtures.ts';
 import { tracer } from '../../index.ts';
 
 function marked(flow: Ends['flow'], asFragments: boolean): Buffer[] {
   const mark = { id: 'ab'.repeat(16), receiver: parseAddress('127.0.0.1'), port: 9 };
-  return markedFrames(flowSchema.parse({ ...flow, port: 80 }), { mark, fragments: asFragments });
+  return markedFrames(fiveTupleSchema.parse({ ...flow, port: 80 }), { mark, fragments: asFragments });
 }
 
 export const part: FuzzPart = {
