@@ -1,7 +1,7 @@
 // Whether a balancer's packets find their way out, and the kernel keeps out of it.
 
 import type { Config, Vip } from '../../core/config/model.ts';
-import type { Obstacle, Way } from '../../core/control/link.ts';
+import type { Egress, NextHopObstacle } from '../../core/control/link.ts';
 import { backendsOf, prefixesOf } from '../../lab/plan.ts';
 import type { Address } from '../../platform/address.ts';
 import { NextHops } from '../../platform/linux/next-hops.ts';
@@ -50,14 +50,14 @@ export function checkOwnVips(config: Config, { devices }: NetworkView): Finding[
   );
 }
 
-function describe({ kind, reason }: Obstacle, backends: string): string {
+function describe({ kind, reason }: NextHopObstacle, backends: string): string {
   if (kind === 'gateway') return `${reason}, which cuts off ${backends}`;
   return reason.includes(' to it ')
     ? reason.replace(' to it ', ` to ${backends} `)
     : `${backends}: ${reason}`;
 }
 
-function adviceFor({ kind }: Obstacle, way: Way, { family }: Address, name: string): string {
+function adviceFor({ kind }: NextHopObstacle, way: Egress, { family }: Address, name: string): string {
   if (kind === 'backend') return 'Check that they are up, and on that link';
   if (kind === 'gateway') return `Check the gateway's address and the VLAN of ${name}, or set nextHopMac`;
   if (way === 'link') return `Put them on the link of ${name}, or use a tunnel`;
@@ -68,7 +68,7 @@ function adviceFor({ kind }: Obstacle, way: Way, { family }: Address, name: stri
 /** Asks the balancer's own code, which makes the kernel ask the neighbours. */
 export async function checkNextHops(config: Config, name: string): Promise<readonly Finding[]> {
   const deliveryOf = await loadDeliveries(config);
-  const wayOf = (vip: Vip): Way =>
+  const wayOf = (vip: Vip): Egress =>
     deliveryOf(vip, familyOf(vip)).onLink ? 'link' : config.nextHopMac ? 'mac' : 'routes';
   const ways = [...new Set(config.vips.map(wayOf))];
   const wanted = ways.flatMap((way) =>
@@ -83,7 +83,7 @@ export async function checkNextHops(config: Config, name: string): Promise<reado
     RESOLVE_MILLISECONDS,
     ways.some((way) => way !== 'mac'),
   );
-  const lost = new Map<string, { obstacle: Obstacle; way: Way; addresses: Address[] }>();
+  const lost = new Map<string, { obstacle: NextHopObstacle; way: Egress; addresses: Address[] }>();
   let count = 0;
   for (const { address, way } of wanted) {
     const obstacle = nextHops.obstacleTo(address, way);

@@ -1,9 +1,9 @@
 import { type Address, type Prefix, parseAddress, parsePrefix } from '../../platform/address.ts';
-import type { Obstacle, Way } from '../../platform/next-hop.ts';
+import type { Egress, NextHopObstacle } from '../../platform/next-hop.ts';
 import type { Config, Report, Vip } from '../config/model.ts';
 import type { Claim } from './api.ts';
 
-export type { Obstacle, Way };
+export type { Egress, NextHopObstacle };
 
 export type PluginClaim = Claim & { readonly plugin: string };
 
@@ -25,7 +25,7 @@ export interface Link {
   prepare(config: Config, destinations: readonly Address[]): Promise<void>;
   /** The generation is built, and is about to want these packets besides those to its VIPs. */
   receive?(config: Config, claims: readonly PluginClaim[]): Promise<void>;
-  obstacleTo?(destination: Address, way: Way): Obstacle | undefined;
+  obstacleTo?(destination: Address, way: Egress): NextHopObstacle | undefined;
   /** The longest IP packet that can leave for a destination. */
   mtuTo?(destination: Address): number;
   /** What may keep a VIP's packets from arriving. */

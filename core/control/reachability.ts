@@ -1,12 +1,12 @@
 // Whether packets can reach each backend. An obstacle counts once it has lasted, so that a moment's loss of
 // a route or a neighbour moves no flow and withdraws no VIP.
 import type { Address } from '../../platform/address.ts';
-import type { Obstacle } from './link.ts';
+import type { NextHopObstacle } from './link.ts';
 
 /** As long as the kernel takes to ask a neighbour three times. */
 export const GRACE_MILLISECONDS = 3000;
 
-interface Blocked extends Obstacle {
+interface Blocked extends NextHopObstacle {
   readonly address: Address;
   /** Unset while our own link is down, which says nothing of the way beyond it. */
   readonly since: number | undefined;
@@ -17,7 +17,7 @@ interface Blocked extends Obstacle {
 export interface Survey {
   readonly now: number;
   readonly isLinkUp: boolean;
-  obstacleTo(address: Address, onLink: boolean): Obstacle | undefined;
+  obstacleTo(address: Address, onLink: boolean): NextHopObstacle | undefined;
 }
 
 function keyOf({ text }: Address, onLink: boolean): string {

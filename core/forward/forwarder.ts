@@ -36,7 +36,7 @@ export interface ForwarderSetup {
   /** A packet that is passed reaches the host's kernel. */
   readonly hasKernel: boolean;
   /** Set if it does so through a TAP interface: the frames a second that may go there. */
-  readonly tapRate?: number;
+  readonly kernelRate?: number;
   /** VLAN tags for every outgoing frame, as on the wire. */
   readonly tags: Uint8Array;
   readonly memory: ThreadMemory;
@@ -91,7 +91,7 @@ export class Forwarder {
       if (this.observers.active) this.observers.notify(this.status[Status.tap], row, row + 1);
     };
     const limit =
-      setup.tapRate === undefined ? undefined : new KernelLimit(setup.tapRate, this.clock, counters);
+      setup.kernelRate === undefined ? undefined : new KernelLimit(setup.kernelRate, this.clock, counters);
     this.batch = new PacketBatch(setup.pool, counters, setup.threads, setup.hasKernel, onDiscard, limit);
     this.parser = createParser(this.batch, counters);
     this.encapsulator = createEncapsulator(this.batch, counters, this, setup);

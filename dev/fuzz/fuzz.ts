@@ -7,7 +7,7 @@ import { build } from 'esbuild';
 import { packageRoot } from '../../platform/package-root.ts';
 import { type Branch, Instrumenter } from './instrument.ts';
 import type { Bounds, LoopResult } from './loop.ts';
-import { Slate } from './shared-input.ts';
+import { SharedInput } from './shared-input.ts';
 import type { Input } from './target.ts';
 
 export interface Subject {
@@ -77,10 +77,10 @@ function cpuSeconds(): number {
 }
 
 /** It counts CPU time, which a busy machine does not stretch. A worker that waits for ever ends by itself. */
-function watchForHang(slate: Slate, patience: number, onHang: () => void): NodeJS.Timeout {
+function watchForHang(running: SharedInput, patience: number, onHang: () => void): NodeJS.Timeout {
   let last = { executions: 0, at: 0 };
   return setInterval(() => {
-    const { executions } = slate;
+    const { executions } = running;
     if (executions !== last.executions) last = { executions, at: cpuSeconds() };
     else if (executions > 0 && cpuSeconds() - last.at > patience) onHang();
   }, 100);
@@ -90,10 +90,10 @@ function watchForHang(slate: Slate, patience: number, onHang: () => void): NodeJ
 export async function fuzz(subject: Subject, bounds: Bounds): Promise<Outcome> {
   const file = join(FOLDER, 'dist', `${randomUUID()}.js`);
   const branches = await bundle(subject, file);
-  const slate = new Slate();
+  const running = new SharedInput();
   const began = cpuSeconds();
   const worker = new Worker(file, {
-    workerData: { bounds, memory: slate.memory },
+    workerData: { bounds, memory: running.memory },
     // Source maps are slow to load, so only a single input gets them.
     execArgv: bounds.input === undefined ? [] : ['--enable-source-maps'],
     resourceLimits: { maxOldGenerationSizeMb: HEAP_MEGABYTES },
@@ -101,13 +101,13 @@ export async function fuzz(subject: Subject, bounds: Bounds): Promise<Outcome> {
   let watch: NodeJS.Timeout | undefined;
   try {
     const { corpus, seen } = await new Promise<LoopResult>((resolve, reject) => {
-      const fail = (cause: Error): void => reject(new Find(cause, slate.read(), slate.executions));
-      watch = watchForHang(slate, subject.patience ?? 5, () => fail(new Error('it hangs')));
+      const fail = (cause: Error): void => reject(new Find(cause, running.read(), running.executions));
+      watch = watchForHang(running, subject.patience ?? 5, () => fail(new Error('it hangs')));
       worker.on('message', resolve).on('error', fail);
       worker.on('exit', () => fail(new Error('it waits for something that never comes')));
     });
     const missed = branches.filter((_, branch) => seen[branch] === 0);
-    const { executions } = slate;
+    const { executions } = running;
     return { executions, cpuSeconds: cpuSeconds() - began, corpus, branches: branches.length, missed };
   } finally {
     clearInterval(watch);

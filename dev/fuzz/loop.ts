@@ -4,7 +4,7 @@ import { syncBuiltinESMExports } from 'node:module';
 import { parentPort, workerData } from 'node:worker_threads';
 import { mutate, pick } from './mutate.ts';
 import { probes } from './probes.ts';
-import { Slate } from './shared-input.ts';
+import { SharedInput } from './shared-input.ts';
 import { type Input, parseInput, type Target } from './target.ts';
 
 export interface Bounds {
@@ -51,11 +51,11 @@ export async function loop(load: () => Promise<{ target: Target }>): Promise<voi
   const { seconds = Infinity, executions = Infinity } = bounds;
   seedChance(bounds.seed);
   const { target } = await load();
-  const slate = new Slate(memory);
+  const running = new SharedInput(memory);
   const deadline = performance.now() + 1000 * seconds;
-  const goesOn = (): boolean => slate.executions < executions && performance.now() < deadline;
+  const goesOn = (): boolean => running.executions < executions && performance.now() < deadline;
   const findsNew = async (input: Input): Promise<boolean> => {
-    slate.write(input);
+    running.write(input);
     await target.run(input);
     return probes.collect();
   };

@@ -8,7 +8,7 @@ enum Word {
 }
 
 /** The running input in shared memory, where the main thread finds it if the worker hangs or dies. */
-export class Slate {
+export class SharedInput {
   private readonly words: Int32Array;
   private readonly bytes: Buffer;
 

@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import { type Address, type Prefix, prefixContains, prefixOf } from '../address.ts';
 import { messageOf } from '../errors.ts';
 import type { Log } from '../log.ts';
-import type { Obstacle, Way } from '../next-hop.ts';
+import type { Egress, NextHopObstacle } from '../next-hop.ts';
 import {
   findInterface,
   linkName,
@@ -142,7 +142,7 @@ export class NextHops {
   }
 
   /** What keeps packets from a wanted destination. A neighbour that has stopped answering does. */
-  obstacleTo(destination: Address, way: Way): Obstacle | undefined {
+  obstacleTo(destination: Address, way: Egress): NextHopObstacle | undefined {
     const { name } = this.#link;
     const offPort = this.#offPortRoutes.get(destination);
     if (offPort && (offPort.isLocal || way !== 'mac')) return { kind: 'route', reason: offPort.reason };

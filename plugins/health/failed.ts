@@ -1,6 +1,6 @@
 // Tells the packet threads which backends have failed, for flows that a plugin placed outside their VIP.
 import { type Build, defineKey } from 'maglev-lb';
-import { Verdict } from './judgement.ts';
+import { HealthVerdict } from './judgement.ts';
 import type { Decisions } from './planner.ts';
 
 /**
@@ -21,7 +21,7 @@ export async function publishFailed(build: Build, { down, vips, pools }: Decisio
     for (const { address } of judgement.healthy) {
       const { text } = address;
       if (!failed.has(text) || coverage[judgement.indexOf(text) as number].length === 0) continue;
-      if (!asked.some((pool) => pool.verdictOn(text) === Verdict.down)) failed.delete(text);
+      if (!asked.some((pool) => pool.verdictOn(text) === HealthVerdict.down)) failed.delete(text);
     }
     await build.pace();
   }

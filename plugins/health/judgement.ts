@@ -1,6 +1,6 @@
 import type { Member } from 'maglev-lb';
 
-export enum Verdict {
+export enum HealthVerdict {
   unproven = 0,
   up = 1,
   down = 2,
@@ -12,7 +12,7 @@ export enum Verdict {
 export interface History {
   readonly isDark: boolean;
   /** Up, down or unproven. */
-  verdictOn(address: string): Verdict;
+  verdictOn(address: string): HealthVerdict;
 }
 
 /** Where lists have become one, a backend that was up in any has flows, and so counts as up. */
@@ -23,9 +23,9 @@ export function historyOf(judgements: readonly Judgement[]): History | undefined
   return {
     isDark: distinct.every(({ isDark }) => isDark),
     verdictOn: (address) =>
-      [Verdict.up, Verdict.down].find((verdict) =>
+      [HealthVerdict.up, HealthVerdict.down].find((verdict) =>
         distinct.some((one) => one.verdictOn(address) === verdict),
-      ) ?? Verdict.unproven,
+      ) ?? HealthVerdict.unproven,
   };
 }
 
@@ -50,19 +50,19 @@ export class Judgement implements History {
     private readonly members: readonly Member[],
     private readonly verdicts?: Uint8Array,
   ) {
-    const hasActive = (verdict: Verdict): boolean =>
-      members.some(({ weight }, i) => weight > 0 && (verdicts?.[i] ?? Verdict.up) === verdict);
-    this.healthy = verdicts ? this.having((verdict) => verdict === Verdict.up) : members;
-    this.awaitsResults = verdicts?.includes(Verdict.unproven) ?? false;
-    this.hasActive = hasActive(Verdict.up);
-    this.awaitsActive = this.awaitsResults && hasActive(Verdict.unproven);
-    this.isOut = verdicts !== undefined && !this.hasActive && hasActive(Verdict.down);
-    this.isDark = this.healthy.length === 0 && (verdicts?.includes(Verdict.down) ?? false);
+    const hasActive = (verdict: HealthVerdict): boolean =>
+      members.some(({ weight }, i) => weight > 0 && (verdicts?.[i] ?? HealthVerdict.up) === verdict);
+    this.healthy = verdicts ? this.having((verdict) => verdict === HealthVerdict.up) : members;
+    this.awaitsResults = verdicts?.includes(HealthVerdict.unproven) ?? false;
+    this.hasActive = hasActive(HealthVerdict.up);
+    this.awaitsActive = this.awaitsResults && hasActive(HealthVerdict.unproven);
+    this.isOut = verdicts !== undefined && !this.hasActive && hasActive(HealthVerdict.down);
+    this.isDark = this.healthy.length === 0 && (verdicts?.includes(HealthVerdict.down) ?? false);
   }
 
   /** Those that a VIP fails open to. */
   get allProven(): readonly Member[] {
-    this.proven ??= this.having((verdict) => verdict === Verdict.up || verdict === Verdict.down);
+    this.proven ??= this.having((verdict) => verdict === HealthVerdict.up || verdict === HealthVerdict.down);
     return this.proven;
   }
 
@@ -77,14 +77,14 @@ export class Judgement implements History {
     return index.get(address);
   }
 
-  verdictOn(address: string): Verdict {
+  verdictOn(address: string): HealthVerdict {
     const i = this.indexOf(address);
-    const verdict = i === undefined ? Verdict.unproven : (this.verdicts?.[i] ?? Verdict.up);
-    return verdict === Verdict.unprovable ? Verdict.unproven : verdict;
+    const verdict = i === undefined ? HealthVerdict.unproven : (this.verdicts?.[i] ?? HealthVerdict.up);
+    return verdict === HealthVerdict.unprovable ? HealthVerdict.unproven : verdict;
   }
 
-  private having(test: (verdict: Verdict) => boolean): readonly Member[] {
-    const kept = this.members.filter((_, i) => test(this.verdicts?.[i] ?? Verdict.up));
+  private having(test: (verdict: HealthVerdict) => boolean): readonly Member[] {
+    const kept = this.members.filter((_, i) => test(this.verdicts?.[i] ?? HealthVerdict.up));
     return kept.length === this.members.length ? this.members : kept;
   }
 }

@@ -1,6 +1,6 @@
 // Decides, for each generation, which backends serve each VIP and pool.
 import type { Address, Config, Member, Plan, PlannedPool, PlannedVip } from 'maglev-lb';
-import { type History, historyOf, Judgement, Verdict } from './judgement.ts';
+import { HealthVerdict, type History, historyOf, Judgement } from './judgement.ts';
 import { failOpen } from './keys.ts';
 import type { Monitor } from './monitor.ts';
 import { findPredecessors } from './predecessors.ts';
@@ -136,7 +136,7 @@ export class Planner {
     const known = remember(this.standIns, judgement, () => new Map());
     return remember(known, earlier.members, () => {
       const members = earlier.members.filter(
-        ({ address }) => judgement.verdictOn(address.text) !== Verdict.down,
+        ({ address }) => judgement.verdictOn(address.text) !== HealthVerdict.down,
       );
       if (!members.some(({ weight }) => weight > 0)) return undefined;
       for (const { address } of members) this.plan.backendId(address);
@@ -162,26 +162,28 @@ export class Planner {
     const stuck: number[] = [];
     for (const [i, { address }] of members.entries()) {
       const probes = coverage[i].map(({ key }) => monitor.probes.get(key));
-      if (probes.some((probe) => probe?.up === false)) verdicts[i] = Verdict.down;
-      else if (probes.every((probe) => probe?.up)) verdicts[i] = Verdict.up;
-      else verdicts[i] = earlier?.verdictOn(address.text) ?? Verdict.unproven;
-      if (verdicts[i] === Verdict.unproven && probes.some((probe) => probe && cannotRun(probe)))
+      if (probes.some((probe) => probe?.up === false)) verdicts[i] = HealthVerdict.down;
+      else if (probes.every((probe) => probe?.up)) verdicts[i] = HealthVerdict.up;
+      else verdicts[i] = earlier?.verdictOn(address.text) ?? HealthVerdict.unproven;
+      if (verdicts[i] === HealthVerdict.unproven && probes.some((probe) => probe && cannotRun(probe)))
         stuck.push(i);
-      if (verdicts[i] === Verdict.down) decisions.down.set(address.text, address);
+      if (verdicts[i] === HealthVerdict.down) decisions.down.set(address.text, address);
       // A backend that is out keeps its id, for its flows and for checks through the tunnel.
       if ('config' in list) plan.backendId(address);
       if (i % 256 === 0) await plan.pace();
     }
-    if (earlier?.isDark && verdicts.includes(Verdict.up)) {
+    if (earlier?.isDark && verdicts.includes(HealthVerdict.up)) {
       const results = coverage.map((targets) => targets.flatMap(({ key }) => monitor.probes.get(key) ?? []));
       if (awaitsOthers(results, monitor.now())) {
-        verdicts.set(verdicts.map((verdict) => (verdict === Verdict.up ? Verdict.down : verdict)));
+        verdicts.set(
+          verdicts.map((verdict) => (verdict === HealthVerdict.up ? HealthVerdict.down : verdict)),
+        );
         decisions.isWaiting = true;
       }
     }
     // Backends that have passed do not wait for a check that cannot run.
-    if (stuck.length > 0 && members.some(({ weight }, i) => weight > 0 && verdicts[i] === Verdict.up))
-      for (const i of stuck) verdicts[i] = Verdict.unprovable;
+    if (stuck.length > 0 && members.some(({ weight }, i) => weight > 0 && verdicts[i] === HealthVerdict.up))
+      for (const i of stuck) verdicts[i] = HealthVerdict.unprovable;
     const judgement = remember(alike, verdicts.toString('latin1'), () => new Judgement(members, verdicts));
     histories.set(earlier, judgement);
     return judgement;

@@ -1,6 +1,6 @@
 // Tells of the checks' results: in the log, and as a service for other plugins.
 import { defineKey, type Log } from 'maglev-lb';
-import { Verdict } from './judgement.ts';
+import { HealthVerdict } from './judgement.ts';
 import type { Decisions, VipState } from './planner.ts';
 import type { Outcome } from './run.ts';
 import { cannotRun, type Probe } from './scheduler.ts';
@@ -156,8 +156,8 @@ export class Status implements HealthStatus {
     });
     const worst = this.worstOf(probes);
     if (worst) return { address, up: worst.up, since: worst.since, reason: worst.reason, checks };
-    const verdict = checks.every((check) => check.up) ? Verdict.up : vip.judgement.verdictOn(address);
-    const up = verdict === Verdict.unproven ? undefined : verdict === Verdict.up;
+    const verdict = checks.every((check) => check.up) ? HealthVerdict.up : vip.judgement.verdictOn(address);
+    const up = verdict === HealthVerdict.unproven ? undefined : verdict === HealthVerdict.up;
     const latest = checks.toSorted((a, b) => b.since - a.since);
     return {
       address,

@@ -1,7 +1,7 @@
 // The packet thread's half of a capture: copies frames as they arrive, and keeps those whose verdict matches.
 import { Moment, NONE, type Pipeline, Verdict } from 'maglev-lb';
-import { Follower } from './follower.ts';
-import { RecordRing, Word } from './record.ts';
+import { PacketFollower } from './follower.ts';
+import { RecordRing, RecordWord } from './record.ts';
 
 /** More than the longest frame that a port takes. */
 export const LONGEST_FRAME = 16_384;
@@ -27,7 +27,7 @@ export function captureFrames(pipeline: Pipeline, memory: Int32Array): void {
   const ring = new RecordRing(memory);
   const lost = pipeline.counter('capture-lost', 'Frames that a capture lost, as its reader was slow');
   const skipped = pipeline.counter('capture-skipped', 'Frames that a capture did not look at, past its rate');
-  const follower = new Follower(pipeline, { capacity: 512, mostBytes: LONGEST_FRAME, onEnd });
+  const follower = new PacketFollower(pipeline, { capacity: 512, mostBytes: LONGEST_FRAME, onEnd });
   let order: Order;
   /** The time of day is `seconds`, and the clock's milliseconds plus `shift`. */
   const time = { seconds: 0, shift: 0 };
@@ -42,7 +42,8 @@ export function captureFrames(pipeline: Pipeline, memory: Int32Array): void {
   }
 
   function onEnd(words: Int32Array, at: number): void {
-    if (matches(words[at + Word.vip], words[at + Word.verdict]) && !ring.push(words, at)) lost.add(1);
+    if (matches(words[at + RecordWord.vip], words[at + RecordWord.verdict]) && !ring.push(words, at))
+      lost.add(1);
   }
 
   function arrive(first: number, end: number): void {
@@ -58,9 +59,9 @@ export function captureFrames(pipeline: Pipeline, memory: Int32Array): void {
     for (; i < end && budget.left > 0; i++, budget.left--) {
       const at = follower.follow(i, batch.offset[i], batch.length[i], order.snapLength);
       if (at === NONE) break;
-      words[at + Word.tag] = order.tag;
-      words[at + Word.seconds] = time.seconds;
-      words[at + Word.milliseconds] = clock.milliseconds + time.shift;
+      words[at + RecordWord.tag] = order.tag;
+      words[at + RecordWord.seconds] = time.seconds;
+      words[at + RecordWord.milliseconds] = clock.milliseconds + time.shift;
     }
     skipped.add(end - i);
   }

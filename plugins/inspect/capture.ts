@@ -4,9 +4,9 @@ import { setImmediate, setTimeout } from 'node:timers/promises';
 import { type Controller, NONE, schemas, UserError, z } from 'maglev-lb';
 import { type AdminRoute, HttpError, openApiParametersOf } from '../admin/index.ts';
 import { ANY_DROP, LONGEST_FRAME, type Order } from './capture-thread.ts';
-import { describeJourney, type Names } from './journey.ts';
+import { describeJourney, type GenerationNames } from './journey.ts';
 import { closingBlock, openingBlocks, packetBlock } from './pcapng.ts';
-import { keptBytes, RecordRing, Word } from './record.ts';
+import { keptBytes, RecordRing, RecordWord } from './record.ts';
 
 export const captureSchema = z.strictObject({
   vip: schemas.name.optional().describe('Only the packets of this VIP'),
@@ -37,7 +37,7 @@ export class Capturer {
 
   constructor(
     private readonly controller: Controller,
-    private readonly names: Names,
+    private readonly names: GenerationNames,
     memory: readonly Int32Array[],
   ) {
     this.rings = memory.map((each) => new RecordRing(each));
@@ -83,7 +83,7 @@ export class Capturer {
         for (let taken = 0; taken < SLICE && written + blocks.length < wanted.count; taken++) {
           const record = ring.shift();
           if (!record) break;
-          if (record[Word.tag] === tag) blocks.push(this.blockOf(record, thread));
+          if (record[RecordWord.tag] === tag) blocks.push(this.blockOf(record, thread));
         }
       }
       written += blocks.length;
@@ -96,8 +96,8 @@ export class Capturer {
 
   private blockOf(record: Int32Array, thread: number): Buffer {
     const comment = `${describeJourney(this.names.journey(record, thread))} (thread ${thread})`;
-    const time = 1000 * record[Word.seconds] + record[Word.milliseconds];
-    return packetBlock(time, keptBytes(record), record[Word.length], comment);
+    const time = 1000 * record[RecordWord.seconds] + record[RecordWord.milliseconds];
+    return packetBlock(time, keptBytes(record), record[RecordWord.length], comment);
   }
 
   private missed(): number[] {

@@ -5,7 +5,7 @@ import { flowTables, type TrackedFlow } from '../conntrack/index.ts';
 import { type VipMatcher, vipMatcherOf } from '../vip-match/index.ts';
 import { type Explanation, explanationOf, type Hashed, hashOf } from './explanation.ts';
 import { type FiveTuple, fiveTupleSchema, PROTOCOL_NUMBERS } from './flow.ts';
-import type { Journey, Names, Tap } from './journey.ts';
+import type { GenerationNames, Journey, Tap } from './journey.ts';
 import { slotHashOf } from './slot-hash.ts';
 
 const TAPS = {
@@ -47,7 +47,7 @@ class LiveExplainer {
 
   constructor(
     private readonly controller: Controller,
-    private readonly names: Names,
+    private readonly names: GenerationNames,
     private readonly build: Build,
     private readonly flow: FiveTuple,
   ) {}
@@ -136,7 +136,7 @@ class LiveExplainer {
   }
 }
 
-export function explainRoute(controller: Controller, names: Names): AdminRoute {
+export function explainRoute(controller: Controller, names: GenerationNames): AdminRoute {
   return {
     method: 'GET',
     path: '/api/explain',

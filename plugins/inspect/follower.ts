@@ -1,12 +1,12 @@
 // Follows chosen packets from tap to tap on a packet thread.
 import { type Batch, Moment, NONE, type Pipeline, Verdict } from 'maglev-lb';
-import { Word, wordsFor } from './record.ts';
+import { RecordWord, wordsFor } from './record.ts';
 
 /** A packet buffer has at least 2,048 bytes, so its offset without these bits still names it. */
 const BUFFER_BITS = 11;
 const AS_STORED = true;
 
-export interface FollowerOptions {
+export interface PacketFollowerOptions {
   /** Packets that can be followed at once. Up to half of them may be held. */
   readonly capacity: number;
   readonly mostBytes: number;
@@ -15,7 +15,7 @@ export interface FollowerOptions {
 }
 
 /** Its owner passes on what an observer sees to `observe`. */
-export class Follower {
+export class PacketFollower {
   readonly words: Int32Array;
   private readonly batch: Batch;
   private readonly recordWords: number;
@@ -26,7 +26,7 @@ export class Follower {
 
   constructor(
     private readonly pipeline: Pipeline,
-    private readonly options: FollowerOptions,
+    private readonly options: PacketFollowerOptions,
   ) {
     this.batch = pipeline.batch;
     this.recordWords = wordsFor(options.mostBytes);
@@ -52,17 +52,18 @@ export class Follower {
     const at = this.spare[this.following++];
     const kept = Math.min(length, mostBytes, this.options.mostBytes);
     this.recordOf[this.bufferOf(i)] = at + 1;
-    for (let w = 0; w < Word.bytes; w++) words[at + w] = 0;
-    words[at + Word.vip] = NONE;
-    words[at + Word.backend] = NONE;
-    words[at + Word.length] = length;
-    words[at + Word.kept] = kept;
+    for (let w = 0; w < RecordWord.bytes; w++) words[at + w] = 0;
+    words[at + RecordWord.vip] = NONE;
+    words[at + RecordWord.backend] = NONE;
+    words[at + RecordWord.length] = length;
+    words[at + RecordWord.kept] = kept;
 
     const whole = kept >> 2;
-    for (let w = 0; w < whole; w++) words[at + Word.bytes + w] = view.getInt32(start + 4 * w, AS_STORED);
+    for (let w = 0; w < whole; w++)
+      words[at + RecordWord.bytes + w] = view.getInt32(start + 4 * w, AS_STORED);
     let rest = 0;
     for (let b = 4 * whole; b < kept; b++) rest |= bytes[start + b] << (8 * (b & 3));
-    if (4 * whole < kept) words[at + Word.bytes + whole] = rest;
+    if (4 * whole < kept) words[at + RecordWord.bytes + whole] = rest;
     return at;
   }
 
@@ -91,26 +92,27 @@ export class Follower {
   private note(i: number, at: number, tap: number): boolean {
     const { words } = this;
     const { vip, backend, flags } = this.batch;
-    if (words[at + Word.vip] !== vip[i]) {
-      words[at + Word.vip] = vip[i];
-      words[at + Word.vipTap] = tap;
+    if (words[at + RecordWord.vip] !== vip[i]) {
+      words[at + RecordWord.vip] = vip[i];
+      words[at + RecordWord.vipTap] = tap;
     }
-    if (words[at + Word.backend] !== backend[i]) {
-      words[at + Word.backend] = backend[i];
-      words[at + Word.identity] = backend[i] === NONE ? 0 : this.pipeline.generation.identityOf(backend[i]);
-      words[at + Word.backendTap] = tap;
+    if (words[at + RecordWord.backend] !== backend[i]) {
+      words[at + RecordWord.backend] = backend[i];
+      words[at + RecordWord.identity] =
+        backend[i] === NONE ? 0 : this.pipeline.generation.identityOf(backend[i]);
+      words[at + RecordWord.backendTap] = tap;
     }
-    words[at + Word.flags] = flags[i];
+    words[at + RecordWord.flags] = flags[i];
 
     const verdict = this.batch.verdict[i];
     if (verdict === Verdict.live) return true;
     if (verdict === Verdict.held && 2 * this.following <= this.spare.length) {
-      words[at + Word.wasHeld] = 1;
+      words[at + RecordWord.wasHeld] = 1;
       return true;
     }
-    words[at + Word.verdictTap] = tap;
+    words[at + RecordWord.verdictTap] = tap;
     if (verdict === Verdict.sent) return true;
-    words[at + Word.verdict] = verdict;
+    words[at + RecordWord.verdict] = verdict;
     return false;
   }
 }

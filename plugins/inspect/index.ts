@@ -4,7 +4,7 @@ import { Capturer, captureRoute } from './capture.ts';
 import { captureFrames } from './capture-thread.ts';
 import { commands } from './commands.ts';
 import { explainRoute } from './explain-live.ts';
-import { Names } from './journey.ts';
+import { GenerationNames } from './journey.ts';
 import { allocateRing } from './record.ts';
 
 export { fiveTupleFlags } from './commands.ts';
@@ -27,7 +27,7 @@ export const inspect = definePlugin({
   commands,
   control(controller): Int32Array[] | undefined {
     if (!controller.config.plugins.some(({ definition }) => definition.name === 'admin')) return undefined;
-    const names = new Names(controller, 'inspect');
+    const names = new GenerationNames(controller, 'inspect');
     const rings = Array.from({ length: controller.threads }, () => allocateRing(RING_WORDS));
     controller.hooks.start.tap('inspect', () => {
       const routes = controller.find(adminRoutes);

@@ -11,7 +11,7 @@ import { adminRoutes } from '../admin/index.ts';
 import { steering } from '../steering/index.ts';
 import { createExplainer } from './commands/explain-offline.ts';
 import { fiveTupleSchema } from './flow.ts';
-import { allocateRing, RecordRing, Word, wordsFor } from './record.ts';
+import { allocateRing, RecordRing, RecordWord, wordsFor } from './record.ts';
 
 const [CLIENT, VIP, VIP6] = ['192.0.2.100', '203.0.113.10', '2001:db8:f::10'];
 const BACKENDS = ['198.51.100.1', '198.51.100.2', { address: '198.51.100.3', name: 'third' }];
@@ -209,7 +209,9 @@ test('a ring keeps records whole across its end, and across the wrap of its coun
   memory.fill(2 ** 31 - 100, 0, 32);
   const ring = new RecordRing(memory);
   for (let kept = 0; kept < 100; kept++) {
-    const record = Int32Array.from({ length: wordsFor(kept) }, (_, w) => (w === Word.kept ? kept : w + kept));
+    const record = Int32Array.from({ length: wordsFor(kept) }, (_, w) =>
+      w === RecordWord.kept ? kept : w + kept,
+    );
     expect(ring.push(record, 0)).toBe(true);
     expect(ring.shift()).toEqual(record);
   }

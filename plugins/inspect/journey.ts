@@ -10,7 +10,7 @@ import {
   Verdict,
   type Vip,
 } from 'maglev-lb';
-import { Word } from './record.ts';
+import { RecordWord } from './record.ts';
 
 export interface Tap {
   readonly plugin: string;
@@ -50,19 +50,19 @@ export interface Journey {
 }
 
 function outcomeOf(record: Int32Array): Journey['outcome'] {
-  const verdict = record[Word.verdict];
+  const verdict = record[RecordWord.verdict];
   if (verdict > 0) return 'dropped';
   if (verdict === Verdict.passed) return 'passed';
   if (verdict === Verdict.held) return 'held';
   if (verdict === Verdict.handedOver) return 'handed-over';
-  if (record[Word.identity] === 0) return 'answered';
-  const flags = record[Word.flags];
+  if (record[RecordWord.identity] === 0) return 'answered';
+  const flags = record[RecordWord.flags];
   if ((flags & Flag.toBalancer) === 0) return 'forwarded';
   return (flags & Flag.redirected) === 0 ? 'crossed' : 'redirected';
 }
 
 /** The names in the generation that serves. Make it while `control` runs. */
-export class Names {
+export class GenerationNames {
   build: Build | undefined;
   private vips: Map<number, PlannedVip> | undefined;
   private planned: Map<Vip, PlannedVip> | undefined;
@@ -101,23 +101,25 @@ export class Names {
 
   journey(record: Int32Array, thread: number): Journey {
     const { controller } = this;
-    const tapAt = (word: Word): Tap | undefined => {
+    const tapAt = (word: RecordWord): Tap | undefined => {
       const tap = controller.tapOf(thread, record[word]);
       return tap && { plugin: tap.plugin, hook: tap.hook, name: tap.name };
     };
-    const vip = this.vip(record[Word.vip])?.config;
-    const address = controller.addressOf(record[Word.identity]);
+    const vip = this.vip(record[RecordWord.vip])?.config;
+    const address = controller.addressOf(record[RecordWord.identity]);
     const reason =
-      record[Word.verdict] > 0 ? controller.dropReasonOf(thread, record[Word.verdict]) : undefined;
+      record[RecordWord.verdict] > 0
+        ? controller.dropReasonOf(thread, record[RecordWord.verdict])
+        : undefined;
     return {
       outcome: outcomeOf(record),
       vip: vip?.name,
-      matchedBy: vip && tapAt(Word.vipTap),
+      matchedBy: vip && tapAt(RecordWord.vipTap),
       backend: address && this.backend(vip, address),
-      chosenBy: address && tapAt(Word.backendTap),
-      endedBy: tapAt(Word.verdictTap),
+      chosenBy: address && tapAt(RecordWord.backendTap),
+      endedBy: tapAt(RecordWord.verdictTap),
       drop: reason && { reason: reason.name, help: reason.help },
-      waited: record[Word.wasHeld] === 1 || undefined,
+      waited: record[RecordWord.wasHeld] === 1 || undefined,
     };
   }
 }

@@ -1,7 +1,7 @@
 // What a packet thread notes about a packet that it follows, and the ring that takes it to the controller.
 
 /** Words of a record. Taps and drop reasons are the thread's own numbers. */
-export enum Word {
+export enum RecordWord {
   /** These three are left to whoever follows the packet. */
   tag = 0,
   seconds = 1,
@@ -24,11 +24,11 @@ export enum Word {
 }
 
 export function wordsFor(keptBytes: number): number {
-  return Word.bytes + ((keptBytes + 3) >> 2);
+  return RecordWord.bytes + ((keptBytes + 3) >> 2);
 }
 
 export function keptBytes(record: Int32Array): Buffer {
-  return Buffer.from(record.buffer, record.byteOffset + 4 * Word.bytes, record[Word.kept]);
+  return Buffer.from(record.buffer, record.byteOffset + 4 * RecordWord.bytes, record[RecordWord.kept]);
 }
 
 /** The two counts of words have a cache line each. They wrap at 32 bits. */
@@ -54,7 +54,7 @@ export class RecordRing {
   /** Copies in the record at `at`. Returns false if there is no room. */
   push(words: Int32Array, at: number): boolean {
     const { memory, mask } = this;
-    const count = wordsFor(words[at + Word.kept]);
+    const count = wordsFor(words[at + RecordWord.kept]);
     const written = memory[Ring.written];
     if (((written - Atomics.load(memory, Ring.read)) | 0) + count > mask + 1) return false;
     for (let w = 0; w < count; w++) memory[Ring.data + ((written + w) & mask)] = words[at + w];
@@ -66,7 +66,7 @@ export class RecordRing {
     const { memory, mask } = this;
     const read = memory[Ring.read];
     if (read === Atomics.load(memory, Ring.written)) return undefined;
-    const record = new Int32Array(wordsFor(memory[Ring.data + ((read + Word.kept) & mask)]));
+    const record = new Int32Array(wordsFor(memory[Ring.data + ((read + RecordWord.kept) & mask)]));
     for (let w = 0; w < record.length; w++) record[w] = memory[Ring.data + ((read + w) & mask)];
     Atomics.store(memory, Ring.read, (read + record.length) | 0);
     return record;
@@ -78,7 +78,7 @@ export class RecordRing {
     const written = Atomics.load(memory, Ring.written);
     let count = 0;
     for (let at = memory[Ring.read]; at !== written; count++)
-      at = (at + wordsFor(memory[Ring.data + ((at + Word.kept) & mask)])) | 0;
+      at = (at + wordsFor(memory[Ring.data + ((at + RecordWord.kept) & mask)])) | 0;
     Atomics.store(memory, Ring.read, written);
     return count;
   }

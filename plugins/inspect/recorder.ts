@@ -1,8 +1,8 @@
 // Records what becomes of packets that a plugin picks: its half on the packet threads, and on the controller.
 import { type Controller, NONE, type Pipeline } from 'maglev-lb';
-import { Follower } from './follower.ts';
-import { type Journey, Names } from './journey.ts';
-import { allocateRing, keptBytes, RecordRing, Word } from './record.ts';
+import { PacketFollower } from './follower.ts';
+import { GenerationNames, type Journey } from './journey.ts';
+import { allocateRing, keptBytes, RecordRing, RecordWord } from './record.ts';
 
 /** Room for some 180 records of 300 bytes. */
 const RING_WORDS = 2 ** 14;
@@ -30,7 +30,7 @@ export function recordJourneys(
 ): JourneyRecorder {
   const { network, ipLength } = pipeline.batch;
   const ring = new RecordRing(memory[pipeline.thread]);
-  const follower = new Follower(pipeline, {
+  const follower = new PacketFollower(pipeline, {
     capacity: MOST_FOLLOWED,
     mostBytes,
     onEnd: (words, at) => onEnd(ring.push(words, at)),
@@ -44,7 +44,7 @@ export function recordJourneys(
     follow(i, note) {
       const at = follower.follow(i, network[i], ipLength[i], mostBytes);
       if (at === NONE) return false;
-      follower.words[at + Word.tag] = note;
+      follower.words[at + RecordWord.tag] = note;
       turn(true);
       return true;
     },
@@ -63,12 +63,12 @@ export class JourneyReader {
   /** For the packet threads: return it from `control`. */
   readonly memory: readonly Int32Array[];
   readonly #rings: readonly RecordRing[];
-  readonly #names: Names;
+  readonly #names: GenerationNames;
 
   constructor(controller: Controller, plugin: string) {
     this.memory = Array.from({ length: controller.threads }, () => allocateRing(RING_WORDS));
     this.#rings = this.memory.map((each) => new RecordRing(each));
-    this.#names = new Names(controller, plugin);
+    this.#names = new GenerationNames(controller, plugin);
   }
 
   /** The oldest journey of a thread that has not been read. */
@@ -78,7 +78,7 @@ export class JourneyReader {
     return {
       journey: this.#names.journey(record, thread),
       packet: keptBytes(record),
-      note: record[Word.tag],
+      note: record[RecordWord.tag],
     };
   }
 }

@@ -67,12 +67,12 @@ export class Balancer {
     const { threads, setups, config } = control;
     this.cpus = chooseCpus(config);
     this.port = openConfiguredPort(control, this.cpus, log);
-    const { addonPath, hasKernel, tapRate, dpdk } = this.port;
+    const { addonPath, hasKernel, kernelRate, dpdk } = this.port;
     const common = {
       threads: threads.count,
       addonPath,
       hasKernel,
-      tapRate,
+      kernelRate,
       tags: tagsOf(config.port),
       plugins: setups,
       script,

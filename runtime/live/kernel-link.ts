@@ -2,12 +2,12 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Config, Vip } from '../../core/config/model.ts';
 import type { Claim } from '../../core/control/api.ts';
 import {
+  type Egress,
   type Link,
-  type Obstacle,
+  type NextHopObstacle,
   type PluginClaim,
   type RouteEntry,
   sourcesOf,
-  type Way,
 } from '../../core/control/link.ts';
 import type { Address } from '../../platform/address.ts';
 import { MAX_MTU } from '../../platform/dpdk/exchange.ts';
@@ -134,7 +134,7 @@ export class KernelLink implements Link {
     this.taken = { config, claims, host };
   }
 
-  obstacleTo(destination: Address, way: Way): Obstacle | undefined {
+  obstacleTo(destination: Address, way: Egress): NextHopObstacle | undefined {
     return this.nextHops.obstacleTo(destination, way);
   }
 

@@ -18,7 +18,7 @@ export interface PacketThreadData {
   readonly cpu: number;
   readonly addonPath: string;
   readonly hasKernel: boolean;
-  readonly tapRate: number | undefined;
+  readonly kernelRate: number | undefined;
   readonly tags: Uint8Array;
   readonly memory: ThreadMemory;
   readonly plugins: readonly PluginSetup[];

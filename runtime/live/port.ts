@@ -24,7 +24,7 @@ export interface OpenPort {
   /** A packet that is passed reaches the host's kernel. */
   readonly hasKernel: boolean;
   /** Set if it does so through a TAP interface. */
-  readonly tapRate?: number;
+  readonly kernelRate?: number;
   readonly hugePages: boolean;
   isUp(): boolean;
   close(): ReturnType<DpdkAddon['closePort']>;
@@ -187,7 +187,7 @@ function openDevice(port: PortOf<'pci' | 'vdev'>, { control, cpus, log }: Openin
     link: kernel ?? fixedLink({ ...device, addresses: [] }),
     driver: port.kind,
     hasKernel: kernel !== undefined,
-    tapRate: port.tap?.rate,
+    kernelRate: port.tap?.rate,
     hugePages,
     isUp() {
       const { up: hasLink, resetting } = dpdk.readDevice();
