@@ -1,4 +1,4 @@
-import { type Build, defineKey, definePlugin, flowHash, NONE, type Pipeline, Stage } from 'maglev-lb';
+import { type Build, defineKey, definePlugin, dryRun, flowHash, NONE, type Pipeline, Stage } from 'maglev-lb';
 import { commands } from './commands.ts';
 import { hash, hashFieldsOf, tableSize } from './keys.ts';
 import { readingsOf, tableBuilds } from './readings.ts';
@@ -21,9 +21,6 @@ interface Tables {
   readonly entries: Int32Array;
 }
 const tables = defineKey<Tables>('maglev');
-
-/** Offered by a command that sends no packet, which saves the time and memory of filling the tables. */
-const dryRun = defineKey<true>('maglev.dry-run');
 
 async function buildTables(build: Build, store: TableStore): Promise<void> {
   const entries = build.allocate(build.vipLimit * Entry.words);

@@ -14,3 +14,4 @@ export { fileError } from '../../platform/capture/files.ts';
 export { columns, plural } from '../../platform/columns.ts';
 export { expected, oneLine, show, suggestion } from '../../platform/wording.ts';
 export { type DataReader, dataReader } from '../config/data-reader.ts';
+export { dryRun } from '../offline/planned.ts';

@@ -17,8 +17,8 @@ export type KnownThreads = {
   readonly descriptions: readonly ThreadDescription[];
 }[];
 
-/** Offered by a command that sends no packet, which saves the time and memory of filling the tables. */
-export const dryRun = defineKey<true>('maglev.dry-run');
+/** Offered by a command that sends no packet, so that plugins can save the time and memory of filling tables. */
+export const dryRun = defineKey<true>('core.dry-run');
 
 /** Only the user's own plugins have code that must run again for each thread. */
 function hasOwnPlugins({ services }: Control): boolean {
