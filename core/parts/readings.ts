@@ -12,6 +12,8 @@ interface PanelTable {
   readonly rows: readonly (readonly PanelCell[])[];
   /** The last column holds sentences. The dashboard's cards are narrow, so it puts them under the table. */
   readonly hasRemarks?: boolean;
+  /** The headings of the columns that `maglev status` leaves out. */
+  readonly dashboardOnly?: readonly string[];
   /** What the dashboard says in place of a table with no rows. */
   readonly empty?: string;
 }

@@ -54,6 +54,7 @@ function panelOf({ switches, vips }: OffloadStatus): Panel {
           error,
         ]),
         hasRemarks: true,
+        dashboardOnly: ['VIPs'],
         empty: 'There is no switch.',
       },
       {

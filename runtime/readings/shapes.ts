@@ -24,6 +24,7 @@ const table = z
     columns: z.array(z.string()).min(1),
     rows: z.array(z.array(cell)),
     hasRemarks: z.boolean().optional().describe('The last column holds sentences'),
+    dashboardOnly: z.array(z.string()).optional().describe('The columns that "maglev status" leaves out'),
     empty: z.string().optional().describe('What to say in place of a table with no rows'),
   })
   .refine(

@@ -60,8 +60,9 @@ function textOf(cell: PanelTable['rows'][number][number]): string {
   return typeof cell === 'string' ? cell : cell.text;
 }
 
-function panelTable({ columns: headings, rows }: PanelTable): string {
-  return table([headings.map((heading) => heading.toUpperCase()), ...rows.map((row) => row.map(textOf))]);
+function panelTable({ columns: headings, rows, dashboardOnly = [] }: PanelTable): string {
+  const all = [headings.map((heading) => heading.toUpperCase()), ...rows.map((row) => row.map(textOf))];
+  return table(all.map((row) => row.filter((_, i) => !dashboardOnly.includes(headings[i]))));
 }
 
 function summary(status: Status): string[][] {
