@@ -2,7 +2,7 @@
 import { Argument, InvalidArgumentError, Option } from 'commander';
 import type { z } from 'zod';
 import { schemas } from '../core/config/values.ts';
-import * as common from '../core/parts/commands.ts';
+import * as common from '../runtime/config/command-flags.ts';
 import { interfacePortShape } from '../runtime/config/port.ts';
 import { attempt } from '../runtime/config/read.ts';
 

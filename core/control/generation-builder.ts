@@ -14,7 +14,6 @@ import {
 import { type Draft, PACE_MASK } from './draft.ts';
 import type { Lease } from './ids.ts';
 import { routesThrough } from './link.ts';
-import { testFramesFor } from './test-frames.ts';
 
 export function identityOf({ id, uses }: Lease): number {
   return (((uses % MAX_USES) + 1) << ID_BITS) | id;
@@ -108,7 +107,7 @@ function buildRoutes(draft: Draft): Int32Array {
   return routes;
 }
 
-export async function buildGeneration(draft: Draft): Promise<GenerationData> {
+export async function buildGeneration(draft: Draft, testFrames: readonly Uint8Array[]): Promise<GenerationData> {
   // The sets come first, as they give ids to the members that no plugin has asked about.
   const sets = await buildMemberSets(draft);
   return {
@@ -118,7 +117,7 @@ export async function buildGeneration(draft: Draft): Promise<GenerationData> {
     ...sets,
     ...(await buildTemplates(draft)),
     routes: buildRoutes(draft),
-    testFrames: testFramesFor(draft.vips),
+    testFrames,
     values: draft.values,
   };
 }

@@ -3,7 +3,6 @@ import type { z } from 'zod';
 import type { Log } from '../../platform/log.ts';
 import type * as packets from '../../platform/packets.ts';
 import type { Config } from '../config/model.ts';
-import { schemas } from '../config/values.ts';
 import type { PlannedVip } from '../control/api.ts';
 import type { Plugin } from '../plugin.ts';
 
@@ -40,21 +39,6 @@ export interface CommandDefinition {
   /** Write `() => import('./file.ts')`, so that the code loads only when the command runs. */
   readonly load?: () => Promise<{ run(context: CommandContext, flags: never): void | Promise<void> }>;
 }
-
-/** The argument `[config]`, for `CommandContext.readConfig`. */
-export const configArgument: CommandArgument = {
-  usage: '[config]',
-  help: 'the config file (default: maglev.config.* in this folder)',
-};
-
-export const shardFlag: CommandFlag = {
-  usage: '--shard <name>',
-  help: 'the shard to use (default: the VIPs that no shard claims)',
-  schema: schemas.name,
-};
-
-/** `CommandContext.printResult` obeys it. */
-export const jsonFlag: CommandFlag = { usage: '--json', help: 'print one JSON value' };
 
 /** A VIP with the backends that plugins leave it, when all of them are healthy. */
 export type OfflineVip = Pick<PlannedVip, 'config' | 'members' | 'backends'>;

@@ -6,12 +6,10 @@ export {
   type CommandDefinition,
   type CommandFlag,
   type ConfigFile,
-  configArgument,
-  jsonFlag,
-  shardFlag,
 } from '../../core/parts/commands.ts';
 export { fileError } from '../../platform/capture/files.ts';
 export { columns, plural } from '../../platform/columns.ts';
 export { expected, oneLine, show, suggestion } from '../../platform/wording.ts';
 export { type DataReader, dataReader } from '../config/data-reader.ts';
 export { dryRun } from '../offline/planned.ts';
+export { configArgument, jsonFlag, shardFlag } from '../config/command-flags.ts';

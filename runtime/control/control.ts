@@ -20,6 +20,7 @@ import { Report } from '../config/problems.ts';
 import type { Resolved } from '../config/resolve.ts';
 import { PluginReadings } from '../readings/plugin-readings.ts';
 import { createReadout, readout } from '../readings/readout.ts';
+import { testFramesFor } from '../../core/control/test-frames.ts';
 import { Rebuilds } from './rebuilds.ts';
 import { checkFitsLink, checkReloadable } from './restart.ts';
 import { Threads } from './threads.ts';
@@ -166,7 +167,7 @@ export class Control {
       await this.hooks.plan.promise(draft);
       await leaveOutUnreachable(draft);
       await this.hooks.build.promise(draft);
-      const generation = await buildGeneration(draft);
+      const generation = await buildGeneration(draft, testFramesFor(draft.vips));
       await link.receive?.(config, draft.claims);
       wasSent = true;
       await this.threads.switchTo(generation);
