@@ -1,8 +1,8 @@
 import { Command } from 'commander';
-import { oneLine } from '../platform/wording.ts';
-import { configArgument, shardOption } from './options.ts';
 import { print } from '../platform/output.ts';
+import { oneLine } from '../platform/wording.ts';
 import type { KnownThreads } from '../runtime/offline/planned.ts';
+import { configArgument, shardOption } from './options.ts';
 
 export const checkCommand: Command = new Command('check')
   .summary('validate a config, and print its pipeline')

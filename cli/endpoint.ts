@@ -1,10 +1,10 @@
 import { Command, Option } from 'commander';
-import { schemas } from '../core/config/values.ts';
 import type { Prefix } from '../platform/address.ts';
 import type { Tunnel } from '../platform/linux/endpoint.ts';
 import { logTo } from '../platform/log.ts';
-import { listOf, parserOf } from './options.ts';
 import { complain, print } from '../platform/output.ts';
+import { schemas } from '../runtime/config/values.ts';
+import { listOf, parserOf } from './options.ts';
 
 const TUNNELS: readonly Tunnel[] = ['gre', 'ipip', 'gue'];
 

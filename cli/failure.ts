@@ -2,8 +2,8 @@
 
 import { inspect } from 'node:util';
 import { UserError } from '../platform/errors.ts';
-import { catchFaults, exit } from '../runtime/live/faults.ts';
 import { complain } from '../platform/output.ts';
+import { catchFaults, exit } from '../runtime/live/faults.ts';
 
 /** A timer that a config has left must not keep a failed command alive for longer. */
 const LINGER_MILLISECONDS = 1000;

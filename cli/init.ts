@@ -1,11 +1,11 @@
 import { existsSync, lstatSync, mkdirSync, realpathSync, writeFileSync } from 'node:fs';
 import { basename, delimiter, dirname, join, relative, resolve } from 'node:path';
 import { Command, Option } from 'commander';
-import { schemas } from '../core/config/values.ts';
 import { messageOf, UserError } from '../platform/errors.ts';
-import { commandPath, packageRoot } from '../platform/package-root.ts';
-import { parserOf } from './options.ts';
 import { print } from '../platform/output.ts';
+import { commandPath, packageRoot } from '../platform/package-root.ts';
+import { schemas } from '../runtime/config/values.ts';
+import { parserOf } from './options.ts';
 import { type ConfigFormat, configTemplate, pluginTemplate, SAMPLE_URL } from './templates.ts';
 
 function leadsTo(path: string, target: string): boolean {

@@ -1,6 +1,5 @@
 import { isatty } from 'node:tty';
 import { Command } from 'commander';
-import { schemas } from '../core/config/values.ts';
 import type { LogEntry } from '../lab/balancer.ts';
 import type { Lab } from '../lab/lab.ts';
 import { exitStatus } from '../lab/namespace.ts';
@@ -8,6 +7,7 @@ import { MAX_BALANCERS } from '../lab/plan.ts';
 import { tour } from '../lab/tour.ts';
 import { messageOf, UserError } from '../platform/errors.ts';
 import { complain, print } from '../platform/output.ts';
+import { schemas } from '../runtime/config/values.ts';
 import { configArgument, parserOf, shardOption } from './options.ts';
 
 export interface RunLabOptions {

@@ -1,10 +1,10 @@
 // Arguments and options that several commands share.
 import { Argument, InvalidArgumentError, Option } from 'commander';
 import type { z } from 'zod';
-import { schemas } from '../core/config/values.ts';
 import * as common from '../runtime/config/command-flags.ts';
 import { interfacePortShape } from '../runtime/config/port.ts';
 import { attempt } from '../runtime/config/read.ts';
+import { schemas } from '../runtime/config/values.ts';
 
 /** Reads a flag's value as a config would read it. */
 export function parserOf<Value>(schema: z.ZodType<Value>): (text: string) => Value {

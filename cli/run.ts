@@ -1,6 +1,6 @@
 import { Command, Option } from 'commander';
 import { z } from 'zod';
-import { machineShape } from '../core/config/shapes.ts';
+import { machineShape } from '../runtime/config/shapes.ts';
 import { configArgument, interfaceOption, parserOf, shardOption } from './options.ts';
 import type { RunOptions } from './serve.ts';
 

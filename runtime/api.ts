@@ -13,7 +13,6 @@ export type {
   Report,
   Vip,
 } from '../core/config/model.ts';
-export { schemas } from '../core/config/values.ts';
 export type { Build, Controller, Plan, PlannedPool, PlannedVip } from '../core/control/api.ts';
 export { ControlStage } from '../core/control/stages.ts';
 export { type Flows, flowHash, HashFields, hashBytes } from '../core/flow-hash.ts';
@@ -61,5 +60,6 @@ export {
 export { locateFiles, readNamedFile } from './config/named-file.ts';
 export { formatPath } from './config/problems.ts';
 export { attempt as validate } from './config/read.ts';
+export { schemas } from './config/values.ts';
 export { totalsOf } from './control/threads.ts';
 export { type ConfigLoader, type ConfigOutcome, configLoader, portStatus } from './services.ts';

@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { decode } from './decode.ts';
 import { fragment, gre, gue, icmp, ip, ipip, sctp, tcp, udp } from '../platform/packets.ts';
+import { decode } from './decode.ts';
 
 const v4 = { from: '198.51.100.7', to: '203.0.113.10' };
 const v6 = { from: '2001:db8:c::7', to: '2001:db8:f::10' };

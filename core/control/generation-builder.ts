@@ -107,7 +107,10 @@ function buildRoutes(draft: Draft): Int32Array {
   return routes;
 }
 
-export async function buildGeneration(draft: Draft, testFrames: readonly Uint8Array[]): Promise<GenerationData> {
+export async function buildGeneration(
+  draft: Draft,
+  testFrames: readonly Uint8Array[],
+): Promise<GenerationData> {
   // The sets come first, as they give ids to the members that no plugin has asked about.
   const sets = await buildMemberSets(draft);
   return {

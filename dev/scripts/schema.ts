@@ -1,10 +1,10 @@
 // The JSON Schema of a config. The build writes it to dist/schema.json.
 import { z } from 'zod';
 import type { ConfigKey, KeyScope } from '../../core/config/key.ts';
-import * as shapes from '../../core/config/shapes.ts';
-import { anyCase, schemas } from '../../core/config/values.ts';
 import { catalogue } from '../../plugins/built-in.ts';
 import { interfacePortShape, pciPortShape, vdevPortShape } from '../../runtime/config/port.ts';
+import * as shapes from '../../runtime/config/shapes.ts';
+import { anyCase, schemas } from '../../runtime/config/values.ts';
 import { pluginsWith } from '../plugin-folders.ts';
 
 const definitions = [...catalogue.standard, ...catalogue.optional].map(({ definition }) => definition);

@@ -1,8 +1,8 @@
 // af_xdp on a veth. It needs real root: a user namespace may not load a BPF program.
 import { expect, test } from 'vitest';
 import { commandPath } from '../../platform/package-root.ts';
-import { decode, gre, icmp, tcp, udp } from '../../testing/index.ts';
 import { gue, ipip } from '../../platform/packets.ts';
+import { decode, gre, icmp, tcp, udp } from '../../testing/index.ts';
 import { url } from './lab-support.ts';
 import { scratch, startRun } from './support/command.ts';
 import { createPair, HOST, openWire, PEER, serveOn } from './support/ports.ts';

@@ -1,9 +1,9 @@
 import { linkSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { udp } from '../packets.ts';
 import { scratchFolder } from '../../testing/scratch.ts';
 import { tsharkFields } from '../../testing/tshark.ts';
+import { udp } from '../packets.ts';
 import { PcapWriter, sameFile } from './index.ts';
 
 const folder = scratchFolder();

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { A, CLIENT, CLIENT6, configWith, range, startRig, V, V6 } from '../../dev/test/support/scenario.ts';
+import { checksum } from '../../platform/packets-ip.ts';
 import { definePlugin, NONE, parseAddress, Stage } from '../../runtime/api.ts';
 import { decode, fragment, icmp as icmpFrame, tcp } from '../../testing/index.ts';
-import { checksum } from '../../platform/packets-ip.ts';
 import { icmp } from './index.ts';
 
 const A6 = '2001:db8:b::1';

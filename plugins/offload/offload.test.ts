@@ -1,8 +1,8 @@
 import { createRig } from 'maglev-lb/testing';
 import { describe, expect, test } from 'vitest';
+import { tcp } from '../../platform/packets.ts';
 import { definePlugin, parseAddress } from '../../runtime/api.ts';
 import { decode } from '../../testing/decode.ts';
-import { tcp } from '../../platform/packets.ts';
 import { bgp } from '../bgp/index.ts';
 import { flowTables } from '../conntrack/index.ts';
 import { quic } from '../quic/index.ts';

@@ -1,8 +1,8 @@
 import { createRig, type Rig } from 'maglev-lb/testing';
 import { afterEach, expect, test } from 'vitest';
+import { tcp, udp } from '../../platform/packets.ts';
 import { definePlugin } from '../../runtime/api.ts';
 import { decode } from '../../testing/decode.ts';
-import { tcp, udp } from '../../platform/packets.ts';
 import { quic } from './index.ts';
 
 const KEY = '8f95f09245765f80256934e50c66207f';

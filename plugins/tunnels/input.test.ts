@@ -10,9 +10,9 @@ import {
   V,
   V6,
 } from '../../dev/test/support/scenario.ts';
+import { ipip } from '../../platform/packets.ts';
 import { definePlugin, Flag, parsePrefix } from '../../runtime/api.ts';
 import { decode, fragment, gre, ip, tcp } from '../../testing/index.ts';
-import { ipip } from '../../platform/packets.ts';
 import { tunnelSources, tunnels } from './index.ts';
 
 const OWN = '192.0.2.11';

@@ -1,6 +1,6 @@
 // The argument and flags that many commands share.
 import type { CommandArgument, CommandFlag } from '../../core/parts/commands.ts';
-import { schemas } from '../../core/config/values.ts';
+import { schemas } from './values.ts';
 
 /** The argument `[config]`, for `CommandContext.readConfig`. */
 export const configArgument: CommandArgument = {

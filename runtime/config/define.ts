@@ -1,14 +1,8 @@
 // A config as the user writes it.
 import type { z } from 'zod';
-import type {
-  backendShape,
-  machineShape,
-  prefixGroupShape,
-  topShape,
-  vipShape,
-} from '../../core/config/shapes.ts';
 import type { Plugin } from '../../core/plugin.ts';
 import type { interfacePortShape, pciPortShape, vdevPortShape } from './port.ts';
+import type { backendShape, machineShape, prefixGroupShape, topShape, vipShape } from './shapes.ts';
 
 type Written<Shape extends z.ZodRawShape> = z.input<z.ZodObject<Shape>>;
 

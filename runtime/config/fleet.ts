@@ -2,10 +2,10 @@
 // Only the first can be pushed. The second has everything that names a file, a device or code.
 import { isDeepStrictEqual } from 'node:util';
 import type { KeyPath } from '../../core/config/model.ts';
-import { machineShape } from '../../core/config/shapes.ts';
 import { expected, show, suggestion } from '../../platform/wording.ts';
 import { fileError, Report } from './problems.ts';
 import { type Fields, isObject, readNamed } from './read.ts';
+import { machineShape } from './shapes.ts';
 
 const FLEET_KEYS = ['pools', 'vips', 'prefixGroups', 'hashSeed', 'shards'];
 const SHARD_FLEET_KEYS = ['vips'];

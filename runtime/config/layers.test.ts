@@ -1,9 +1,9 @@
 import { describe, expect, it } from 'vitest';
 import { z } from 'zod';
 import { configKey } from '../../core/config/key.ts';
-import { schemas } from '../../core/config/values.ts';
 import { definePlugin } from '../../core/plugin.ts';
 import { findPluginDefinitions, resolveConfig, resolveShards } from './resolve.ts';
+import { schemas } from './values.ts';
 
 const size = configKey('vip', 'size', schemas.integer(1, 99).default(7));
 const check = z.discriminatedUnion('type', [

@@ -2,13 +2,13 @@
 
 import { limits } from '../../core/config/limits.ts';
 import type { KeyPath } from '../../core/config/model.ts';
-import { schemas } from '../../core/config/values.ts';
 import type { Plugin, PluginDefinition, PluginFactory } from '../../core/plugin.ts';
 import { messageOf } from '../../platform/errors.ts';
 import { expected, show, suggestion } from '../../platform/wording.ts';
 import { faultOf } from './definition.ts';
 import { formatPath, Report } from './problems.ts';
 import { attempt, type Fields, isObject, type Located, readFields, readNamed, readNames } from './read.ts';
+import { schemas } from './values.ts';
 
 /** The plugins that a config can name without importing them. */
 export interface Catalogue {

@@ -1,9 +1,9 @@
 // Reads the settings of one process, which a shard may override.
 import type { z } from 'zod';
 import type { Config, KeyPath, Report } from '../../core/config/model.ts';
-import type { machineShape } from '../../core/config/shapes.ts';
 import { readPort } from './port.ts';
 import type { Fields } from './read.ts';
+import type { machineShape } from './shapes.ts';
 
 export type Machine = Pick<Config, 'port' | 'cpus' | 'source' | 'nextHopMac' | 'mtu'>;
 

@@ -2,11 +2,11 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { ConfigKey, KeyScope } from '../../core/config/key.ts';
 import type { KeyPath, Report } from '../../core/config/model.ts';
-import { backendShape, vipShape } from '../../core/config/shapes.ts';
 import type { PluginDefinition } from '../../core/plugin.ts';
 import { show } from '../../platform/wording.ts';
 import type { Entry } from './layers.ts';
 import { attempt, attemptEntry, type Fields } from './read.ts';
+import { backendShape, vipShape } from './shapes.ts';
 
 const coreKeys: Readonly<Record<KeyScope, readonly string[]>> = {
   vip: [...Object.keys(vipShape), 'pools'],

@@ -2,7 +2,6 @@
 import { limits } from '../../core/config/limits.ts';
 import type { Observer } from '../../core/config/members.ts';
 import type { Backend, KeyPath, Pool } from '../../core/config/model.ts';
-import { backendShape, hostAddress } from '../../core/config/shapes.ts';
 import type { Steps } from '../../platform/steps.ts';
 import { show } from '../../platform/wording.ts';
 import type { KeyUse, PluginKeys } from './plugin-keys.ts';
@@ -17,6 +16,7 @@ import {
   readNames,
   readObject,
 } from './read.ts';
+import { backendShape, hostAddress } from './shapes.ts';
 
 export interface PoolSection {
   /** Free of cycles and of unknown names, even where the file is not. */

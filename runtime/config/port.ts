@@ -1,13 +1,13 @@
 // Reads `port`.
 import { z } from 'zod';
 import type { InterfaceAddress, KeyPath, PortConfig, Report, TapConfig } from '../../core/config/model.ts';
-import { hostAddress } from '../../core/config/shapes.ts';
-import { scalar, schemas } from '../../core/config/values.ts';
 import { parseWithLength } from '../../platform/address.ts';
 import { isPciAddress, readPciAddress } from '../../platform/dpdk/device-settings.ts';
 import { UserError } from '../../platform/errors.ts';
 import { expected } from '../../platform/wording.ts';
 import { type Fields, isObject, readFields } from './read.ts';
+import { hostAddress } from './shapes.ts';
+import { scalar, schemas } from './values.ts';
 
 /** platform/dpdk/port.h has room for these. */
 const MOST_DEVICES = 9;

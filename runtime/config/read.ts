@@ -2,11 +2,11 @@
 import { z } from 'zod';
 import { grouped, limits } from '../../core/config/limits.ts';
 import type { KeyPath, Report } from '../../core/config/model.ts';
-import { schemas } from '../../core/config/values.ts';
 import { messageOf } from '../../platform/errors.ts';
 import { choices, expected, show, suggestion } from '../../platform/wording.ts';
 import { warnOfContents, warnOfKey, warnOfValue } from './respelling.ts';
 import { strict } from './strict.ts';
+import { schemas } from './values.ts';
 
 type Issue = z.core.$ZodIssue;
 type Errors = Pick<Report, 'error'>;

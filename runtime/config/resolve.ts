@@ -3,7 +3,6 @@
 import { limits } from '../../core/config/limits.ts';
 import { findMembers, reachedPools } from '../../core/config/members.ts';
 import type { Config, KeyPath, Problem } from '../../core/config/model.ts';
-import { machineShape, topShape } from '../../core/config/shapes.ts';
 import type { Plugin } from '../../core/plugin.ts';
 import { atOnce, inSlices, type Steps } from '../../platform/steps.ts';
 import { expected, show, suggestion } from '../../platform/wording.ts';
@@ -24,6 +23,7 @@ import { type PoolSection, readPools, readReferences } from './pools.ts';
 import { fileError, Reading } from './problems.ts';
 import { type Fields, isObject, readFields, readNamed, readObject } from './read.ts';
 import { checkRequirements } from './requirements.ts';
+import { machineShape, topShape } from './shapes.ts';
 import { readPrefixGroups, readVips, type VipEntry } from './vips.ts';
 
 export { type Catalogue, findPluginDefinitions } from './layers.ts';

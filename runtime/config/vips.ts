@@ -3,7 +3,6 @@ import type { z } from 'zod';
 import { limits } from '../../core/config/limits.ts';
 import { findMembers } from '../../core/config/members.ts';
 import type { KeyPath, PrefixGroup, Vip, VipMatch } from '../../core/config/model.ts';
-import { prefixGroupShape, vipShape } from '../../core/config/shapes.ts';
 import type { Address, Prefix } from '../../platform/address.ts';
 import type { Steps } from '../../platform/steps.ts';
 import { expected, show } from '../../platform/wording.ts';
@@ -11,6 +10,7 @@ import type { KeyUse, PluginKeys } from './plugin-keys.ts';
 import { type PoolSection, readReferences } from './pools.ts';
 import type { Reading } from './problems.ts';
 import { type Fields, readFields, readNamed, readObject } from './read.ts';
+import { prefixGroupShape, vipShape } from './shapes.ts';
 
 interface GroupEntry {
   readonly group: PrefixGroup;

@@ -3,11 +3,9 @@ import type { Config, Problem } from '../../core/config/model.ts';
 import type { Controller, ControllerHooks } from '../../core/control/api.ts';
 import { Draft } from '../../core/control/draft.ts';
 import { buildGeneration, identityOf } from '../../core/control/generation-builder.ts';
-import { createControllerHooks } from '../../core/control/hooks.ts';
 import { Ids } from '../../core/control/ids.ts';
 import { checkSources, type Link } from '../../core/control/link.ts';
 import { Providers } from '../../core/control/providers.ts';
-import { isolationOf, leaveOutUnreachable, logChanges } from '../../core/control/serving.ts';
 import { type Placement, SharedMemory, showBytes } from '../../core/control/shared-memory.ts';
 import { ID_MASK, VIP_ID_LIMIT } from '../../core/forward/generation.ts';
 import type { PluginSetup } from '../../core/forward/messages.ts';
@@ -20,9 +18,11 @@ import { Report } from '../config/problems.ts';
 import type { Resolved } from '../config/resolve.ts';
 import { PluginReadings } from '../readings/plugin-readings.ts';
 import { createReadout, readout } from '../readings/readout.ts';
-import { testFramesFor } from '../../core/control/test-frames.ts';
+import { createControllerHooks } from './hooks.ts';
 import { Rebuilds } from './rebuilds.ts';
 import { checkFitsLink, checkReloadable } from './restart.ts';
+import { isolationOf, leaveOutUnreachable, logChanges } from './serving.ts';
+import { testFramesFor } from './test-frames.ts';
 import { Threads } from './threads.ts';
 
 export interface ControlOptions {

@@ -1,11 +1,11 @@
 import { promisify } from 'node:util';
 import { AsyncSeriesHook, type FullTap, SyncHook } from 'tapable';
+import type { ControllerHooks } from '../../core/control/api.ts';
+import { Draft } from '../../core/control/draft.ts';
+import { hookTable } from '../../core/hook-table.ts';
+import { pluginAuthor, runAs } from '../../core/user-code.ts';
 import { pluginFault, UserError } from '../../platform/errors.ts';
 import type { Log } from '../../platform/log.ts';
-import { hookTable } from '../hook-table.ts';
-import { pluginAuthor, runAs } from '../user-code.ts';
-import type { ControllerHooks } from './api.ts';
-import { Draft } from './draft.ts';
 import { withMembersChecked } from './serving.ts';
 
 /** These tell of what happens whatever a tap does. One that fails is logged, and the others still hear. */

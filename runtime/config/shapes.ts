@@ -1,9 +1,9 @@
 // The fields of each part of a config that hold plain values. Names and references are read elsewhere.
 import { z } from 'zod';
+import { limits } from '../../core/config/limits.ts';
 import type { PortRange } from '../../platform/address.ts';
 import { type Address, parseAsWritten } from '../../platform/address.ts';
 import { UserError } from '../../platform/errors.ts';
-import { limits } from './limits.ts';
 import { readInteger, scalar, schemas } from './values.ts';
 
 const lastPort = 65_535;

@@ -1,9 +1,9 @@
 // Schemas for single values. They read what people type: "80" for 80, " TCP " for "tcp".
 import { z } from 'zod';
+import { limits } from '../../core/config/limits.ts';
 import { type Address, type Prefix, parseAddress, parsePrefix } from '../../platform/address.ts';
 import { leadingZero, UserError } from '../../platform/errors.ts';
 import { choices, expected, show } from '../../platform/wording.ts';
-import { limits } from './limits.ts';
 
 const longestText = 4096;
 

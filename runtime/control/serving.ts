@@ -1,13 +1,14 @@
 // Decides which backends serve: those that the `plan` taps leave in, and that a packet can reach.
+
+import type { Member } from '../../core/config/model.ts';
+import { type Draft, PACE_MASK } from '../../core/control/draft.ts';
+import { includes, type PoolInPlan, VipInPlan } from '../../core/control/planned.ts';
+import type { Survey } from '../../core/control/reachability.ts';
 import type { Address } from '../../platform/address.ts';
 import { UserError } from '../../platform/errors.ts';
 import type { Log } from '../../platform/log.ts';
 import { show } from '../../platform/wording.ts';
-import type { Member } from '../config/model.ts';
 import { addsNothing, byName, MemberReader, sameMembers } from './added-members.ts';
-import { type Draft, PACE_MASK } from './draft.ts';
-import { includes, type PoolInPlan, VipInPlan } from './planned.ts';
-import type { Survey } from './reachability.ts';
 
 type Members = readonly Member[];
 

@@ -1,4 +1,7 @@
 // The frames with which a packet thread tests its taps: see core/forward/self-test.ts.
+
+import type { Vip } from '../../core/config/model.ts';
+import type { PlannedVip } from '../../core/control/api.ts';
 import { type Address, parseAddress } from '../../platform/address.ts';
 import { onesSum } from '../../platform/checksum.ts';
 import {
@@ -12,8 +15,6 @@ import {
   TcpFlag,
   TTL,
 } from '../../platform/wire.ts';
-import type { Vip } from '../config/model.ts';
-import type { PlannedVip } from './api.ts';
 
 const MOST_VIPS = 4;
 /** From the ranges for testing network devices (RFC 2544 and RFC 5180). */

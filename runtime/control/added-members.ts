@@ -1,8 +1,8 @@
 // Holds the lists that `plan` taps assign to the rules of the config's own.
 import { isDeepStrictEqual } from 'node:util';
+import { compareBytewise, reachedPools } from '../../core/config/members.ts';
+import type { Config, Member } from '../../core/config/model.ts';
 import { show } from '../../platform/wording.ts';
-import { compareBytewise, reachedPools } from '../config/members.ts';
-import type { Config, Member } from '../config/model.ts';
 import { backendShape } from '../config/shapes.ts';
 
 type Members = readonly Member[];
