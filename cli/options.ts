@@ -1,6 +1,7 @@
 // Arguments and options that several commands share.
 import { Argument, InvalidArgumentError, Option } from 'commander';
 import type { z } from 'zod';
+import type { CommandArgument, CommandFlag } from '../core/parts/commands.ts';
 import * as common from '../runtime/config/command-flags.ts';
 import { interfacePortShape } from '../runtime/config/port.ts';
 import { attempt } from '../runtime/config/read.ts';
@@ -21,11 +22,11 @@ export function listOf<Value>(schema: z.ZodType<Value>): (text: string, earlier?
 
 export const parseName = parserOf(schemas.name);
 
-export function argumentOf({ usage, help }: common.CommandArgument): Argument {
+export function argumentOf({ usage, help }: CommandArgument): Argument {
   return new Argument(usage, help);
 }
 
-export function optionOf(flag: common.CommandFlag): Option {
+export function optionOf(flag: CommandFlag): Option {
   const option = new Option(flag.usage, flag.help).makeOptionMandatory(flag.required ?? false);
   const read = flag.schema ? parserOf(flag.schema) : (text: string): unknown => text;
   const usual = flag.default === undefined ? undefined : read(flag.default);
