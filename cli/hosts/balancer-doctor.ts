@@ -150,7 +150,7 @@ async function examineInterface(
   }
   const link = checkLink(device);
   const [xdp, driver] = checkDriver(config, port, device, isBuilt);
-  const path = isBuilt ? receivePathOf(name) : [name];
+  const path = isBuilt ? receivePathOf(name).map((each) => each.name) : [];
   const below = view.devices.filter(({ ifname }) => ifname !== name && path.includes(ifname));
   return [
     checkHugePages(sizePool([], config.cpus?.length ?? 1, device.mtu).megabytes),

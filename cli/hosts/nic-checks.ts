@@ -1,5 +1,6 @@
 // What ethtool knows of a balancer's interface.
 import { quote } from '../../lab/host.ts';
+import { KINDS_WITHOUT_HARDWARE } from '../../platform/linux/link-stack.ts';
 import { type Finding, failure, ok, orOk, warning } from './finding.ts';
 import type { Device, Run } from './network-view.ts';
 
@@ -63,7 +64,8 @@ async function offloadsInTheWay(run: Run, device: Device, xdp: XdpUse): Promise<
   const isVirtio = /^driver: virtio_net$/m.test((await run(['ethtool', '-i', ifname])).stdout);
   const problems = Object.entries(MERGING).flatMap(([name, flag]) => {
     const feature = features.find((each) => each.name === name);
-    if (!feature) return [];
+    if (!feature || (flag !== 'gro' && KINDS_WITHOUT_HARDWARE.includes(device.linkinfo?.info_kind ?? '')))
+      return [];
     const message = `${name} merges frames on ${ifname}, which are then too big to forward`;
     const finding = feature.isFixed
       ? warning('offloads', message, 'The driver cannot turn it off, so do that in the hypervisor')

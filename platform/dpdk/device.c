@@ -88,8 +88,7 @@ struct failure device_start(const struct device_settings *settings) {
 
 void device_close(void) {
   rte_eth_dev_stop(port.device);
-  rte_eth_dev_close(port.device);
-  // The members of a bond still hold buffers.
+  // A bond's members hold buffers, and go before it. From DPDK 24.11, a bond that lets go of a net_tap crashes.
   uint16_t id;
   RTE_ETH_FOREACH_DEV(id) {
     rte_eth_dev_stop(id);

@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "port.h"
 
@@ -29,7 +30,9 @@ static bool is_starting;
 
 // Newer DPDK ends the process over an argument that it does not know.
 static void explain_exit(void) {
-  if (is_starting) fputs("DPDK refused its arguments. Check port.ealArgs.\n", stderr);
+  if (!is_starting) return;
+  fprintf(stderr, "%sDPDK refused its arguments. Check port.ealArgs.\n", log_text);
+  _exit(1);
 }
 
 struct failure eal_start(int argc, char **argv) {

@@ -7,7 +7,7 @@ import { ealArguments, givesArgument } from './eal-arguments.ts';
 import { BATCH_CAPACITY, HOLD_CAPACITY, RING_CAPACITY } from './exchange.ts';
 import { freeHugeMegabytes } from './huge-pages.ts';
 import { type Obstacle, ObstacleError } from './obstacle.ts';
-import { examineNic, type Nic } from './pci.ts';
+import { examineNic, type Nic, SPARE_MEGABYTES } from './pci.ts';
 import { listFolder } from './sysfs.ts';
 import { fitVdev, spellBond } from './vdevs.ts';
 
@@ -67,7 +67,9 @@ function explain(dpdk: DpdkAddon, request: PortRequest, error: unknown): Obstacl
   }
   if (step.startsWith('set the MTU'))
     return { check: 'mtu', problem: `${name} cannot take an MTU of ${mtu}`, advice: 'Lower mtu' };
-  const said = dpdk.recentLog().trim().split('\n').slice(-3).join('; ');
+  // The first lines tend to hold the cause, and the last the step that it stopped.
+  const lines = [...new Set(dpdk.recentLog().trim().split('\n'))];
+  const said = lines.filter((_, index) => index < 3 || index >= lines.length - 2).join('; ');
   const subject = devices.length > 0 ? `port ${name}: ` : '';
   const problem = `${subject}cannot ${step}${said ? ` (${said})` : ''}`;
   return { check: 'port', problem, advice: adviceOn(step, request) };
@@ -89,7 +91,7 @@ export function sizePool(
   const bufferCost = frameBytes + BUFFER_OVERHEAD;
   const perThread = BUFFERS_PER_THREAD + (rxRing + txRing) * Math.max(1, devices.length - 1);
   const buffers = Math.min(threads * perThread, Math.floor(LARGEST_POOL / bufferCost));
-  return { frameBytes, buffers, megabytes: Math.ceil((buffers * bufferCost) / MEGABYTE) + 64 };
+  return { frameBytes, buffers, megabytes: Math.ceil((buffers * bufferCost) / MEGABYTE) + SPARE_MEGABYTES };
 }
 
 /** The port's NICs, and why DPDK could not take each. */

@@ -1,5 +1,5 @@
 // What sysfs says of a NIC, so that an error can name the step that was missed. Nothing here changes a device.
-import { accessSync, closeSync, constants, existsSync, openSync } from 'node:fs';
+import { closeSync, existsSync, openSync } from 'node:fs';
 import { hasCapability, lockableMegabytes } from '../linux/privileges.ts';
 import { codeOf } from '../linux/system.ts';
 import { freeHugeMegabytes, hugePageRemedy } from './huge-pages.ts';
@@ -16,6 +16,9 @@ const SHARING_DRIVERS = ['mlx4_core', 'mlx5_core'];
 const HARMLESS_DRIVERS = [VFIO, 'pci-stub', 'pcieport'];
 const NETWORK_CLASS = '0x02';
 const BRIDGE_CLASS = '0x0604';
+const VIRTIO_VENDOR = '0x1af4';
+/** What a port wants free beyond its pool. DPDK takes, and so locks, little of it. */
+export const SPARE_MEGABYTES = 64;
 
 export interface Nic {
   readonly address: string;
@@ -122,7 +125,7 @@ function* vfioAccess(device: PciDevice, megabytes: number): Generator<Obstacle> 
         };
   }
   const lockable = lockableMegabytes();
-  if (lockable >= megabytes) return;
+  if (lockable >= megabytes - SPARE_MEGABYTES) return;
   yield {
     check: 'privileges',
     problem: `vfio-pci locks up to ${megabytes} MB of memory, and this user may lock ${lockable}`,
@@ -156,7 +159,7 @@ function isOpenElsewhere(uio: string): boolean {
 
 function mayWrite(path: string): boolean {
   try {
-    accessSync(path, constants.W_OK);
+    closeSync(openSync(path, 'r+'));
     return true;
   } catch (error) {
     return codeOf(error) === 'ENOENT';
@@ -165,7 +168,8 @@ function mayWrite(path: string): boolean {
 
 function* uioAccess(device: PciDevice): Generator<Obstacle> {
   const { address, driver } = device;
-  if (device.read('iommu_group/type').startsWith('DMA')) {
+  // A virtio NIC goes round the IOMMU, unless its host says otherwise.
+  if (device.read('iommu_group/type').startsWith('DMA') && device.read('vendor') !== VIRTIO_VENDOR) {
     yield {
       check: 'driver',
       problem: `the IOMMU would block the NIC ${address} from memory, since ${driver} does not program it`,

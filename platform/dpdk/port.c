@@ -65,10 +65,18 @@ static bool add_separate_buffers(unsigned count) {
   return true;
 }
 
+// DPDK gives no address for a NIC to a buffer that may cross a page. Behind an IOMMU, the buffer's own serves.
+static void use_own_address(struct rte_mempool *pool, void *unused, void *object, unsigned index) {
+  (void)pool, (void)unused, (void)index;
+  struct rte_mbuf *packet = object;
+  rte_mempool_get_header(object)->iova = (uintptr_t)object;
+  rte_mbuf_iova_set(packet, (uintptr_t)packet->buf_addr);
+}
+
 static struct failure create_pool(const struct port_options *options, int node) {
   const char *step = "make the packet pool";
   bool is_separate = port.driver != DRIVER_DEVICE;
-  // Without huge pages no device reads the pool, so a buffer may cross a page.
+  // Without huge pages a buffer may cross a page: a NIC then reads the pool only through an IOMMU.
   unsigned flags = rte_eal_has_hugepages() ? 0 : RTE_MEMPOOL_F_NO_IOVA_CONTIG;
   unsigned object_bytes = sizeof(struct rte_mbuf) + (is_separate ? 0 : port.buffer_bytes);
   port.pool = rte_mempool_create("packets", options->buffers, object_bytes, POOL_CACHE,
@@ -79,6 +87,7 @@ static struct failure create_pool(const struct port_options *options, int node) 
   if (is_separate) {
     if (!add_separate_buffers(options->buffers)) return (struct failure){step, ENOMEM};
   } else {
+    if (!rte_eal_has_hugepages()) rte_mempool_obj_iter(port.pool, use_own_address, NULL);
     uint8_t *ends[2];
     rte_mempool_mem_iter(port.pool, widen_range, ends);
     port.memory = ends[0];

@@ -15,6 +15,9 @@ const IFF_PROMISC = 0x100;
 /** Their `IFLA_LINK` is what they receive through. A veth's, for one, is only its other end. */
 const KINDS_WITH_PARENT = ['vlan', 'macvlan', 'macvtap', 'ipvlan'];
 
+/** They show the hardware features of what they stand on, or of what they could, and have none of their own. */
+export const KINDS_WITHOUT_HARDWARE = ['bond', 'team', 'vlan'];
+
 export interface VlanTag {
   readonly id: number;
   /** The tag's EtherType. */
@@ -54,14 +57,14 @@ export function listLinks(): StackedLink[] {
   return Array.from(dump(RTM_GETLINK, Buffer.alloc(LINK_HEADER)), ({ body }) => readLink(body));
 }
 
-/** The names of the interface and of all that it receives through: its parent, its members, and theirs. */
-export function receivePathOf(name: string): string[] {
+/** The interface, and all that it receives through: its parent, its members, and theirs. */
+export function receivePathOf(name: string): StackedLink[] {
   const links = listLinks();
   const path = new Set(links.filter((link) => link.name === name));
   for (const upper of path) {
     for (const link of links) if (link.master === upper.index || link.index === upper.parent) path.add(link);
   }
-  return [...new Set(Array.from(path, (link) => link.name))];
+  return [...path];
 }
 
 /** Makes a VLAN interface, and leaves it down. */

@@ -2,7 +2,13 @@
 import { type Obstacle, ObstacleError } from '../../platform/dpdk/obstacle.ts';
 import { messageOf } from '../../platform/errors.ts';
 import { featuresOf } from '../../platform/linux/ethtool.ts';
-import { addVlanInterface, listLinks, receivePathOf, type VlanTag } from '../../platform/linux/link-stack.ts';
+import {
+  addVlanInterface,
+  KINDS_WITHOUT_HARDWARE,
+  listLinks,
+  receivePathOf,
+  type VlanTag,
+} from '../../platform/linux/link-stack.ts';
 import { ignoring } from '../../platform/linux/netlink.ts';
 import type { Log } from '../../platform/log.ts';
 import { EtherType } from '../../platform/wire.ts';
@@ -14,9 +20,12 @@ const MERGING = { 'rx-gro': 'gro', 'rx-lro': 'lro', 'rx-gro-hw': 'rx-gro-hw' };
 
 /** A packet socket gets merged frames, whichever of the interfaces on their way has merged them. */
 export function warnOfMerging(name: string, log: Log): void {
-  for (const each of receivePathOf(name)) {
+  for (const { name: each, kind } of receivePathOf(name)) {
     const features = featuresOf(each);
-    const on = Object.entries(MERGING).filter(([feature]) => features.has(feature));
+    const on = Object.entries(MERGING).filter(
+      ([feature, flag]) =>
+        features.has(feature) && (flag === 'gro' || !KINDS_WITHOUT_HARDWARE.includes(kind)),
+    );
     if (on.length === 0) continue;
     const flags = on.flatMap(([feature, flag]) => (features.get(feature) ? `${flag} off` : []));
     const what = on.some(([, flag]) => flag !== 'lro') ? 'GRO' : 'LRO';
