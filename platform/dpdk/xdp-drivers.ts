@@ -8,7 +8,7 @@ const SMALL_CHUNK = { bytes: 2048, mtu: 1770 };
 /** Above about this MTU, drivers split a frame over pages. */
 const LARGE_CHUNK = { bytes: 4096, mtu: 3000 };
 const FIRST_LINUX_WITH_PIECES = '6.6';
-const MOST_SOCKETS = 256;
+export const MOST_SOCKETS = 256;
 
 /** In zero-copy mode these round what is left of a chunk down to whole kilobytes, and drop any longer frame. */
 const ROUNDING_DRIVERS = ['ixgbe', 'igb', 'igc'];

@@ -1,5 +1,6 @@
 // Puts our XDP program on an interface, with a socket on each receive queue.
 import { messageOf, UserError } from '../errors.ts';
+import { receiveQueuesOf } from '../linux/ethtool.ts';
 import type { NetworkInterface as Link } from '../linux/interfaces.ts';
 import { inSlices, type Steps } from '../linux/slices.ts';
 import { codeOf, system } from '../linux/system.ts';
@@ -7,6 +8,7 @@ import type { XdpCalls } from './addon.ts';
 import type { Obstacle } from './obstacle.ts';
 import {
   expectedRefusal,
+  MOST_SOCKETS,
   readXdpInterface,
   reasonNotToTry,
   socketSettingsFor,
@@ -59,14 +61,15 @@ export class Xdp {
     const facts = readXdpInterface(link.name, link.mtu);
     const obstacle = reasonNotToTry(facts);
     if (obstacle) throw new UserError(reasonOf(obstacle));
-    const sockets = facts.queues;
     const settings = socketSettingsFor(facts);
-    this.threads = Math.min(threads, sockets);
     try {
       this.rules = this.keep(calls.createMap(LPM_TRIE, Key.bytes, MOST_RULES, NO_PREALLOCATION));
-      const socketMap = this.keep(calls.createMap(SOCKET_MAP, 4, sockets, 0));
+      const socketMap = this.keep(calls.createMap(SOCKET_MAP, 4, MOST_SOCKETS, 0));
       const program = this.keep(calls.loadProgram(xdpProgram(this.rules, socketMap), settings.inPieces));
       this.keep(calls.attachProgram(program, link.index));
+      // virtio_net turns on more queues for a program, and then receives on those too.
+      const sockets = Math.min(receiveQueuesOf(link.name).queues, MOST_SOCKETS);
+      this.threads = Math.min(threads, sockets);
       const fds = calls.openXdpSockets({ index: link.index, sockets, threads: this.threads, ...settings });
       for (const [queue, fd] of fds.entries()) calls.setInMap(socketMap, Uint32Array.of(queue), fd);
     } catch (error) {
