@@ -185,3 +185,17 @@ test('with af_packet, merging on an interface below the port is named, by the do
   const { log } = await startRun([file], host);
   expect(log.flatMap(({ msg }) => msg.match(/ethtool -K .*/g) ?? [])).toEqual(['ethtool -K eth0 gro off']);
 });
+
+test("memif's zero-copy mode starts in ordinary memory, on any DPDK", async () => {
+  const { path, write } = scratch();
+  const port = {
+    vdev: `net_memif0,zero-copy=yes,socket-abstract=no,socket=${path('memif')}`,
+    ealArgs: '--no-huge',
+  };
+  const server = { vdev: `net_memif0,role=server,socket-abstract=no,socket=${path('memif')}` };
+  write('server.json', configWith([A], { port: server, nextHopMac: PEER.mac }));
+  write('client.json', configWith([A], { port, nextHopMac: PEER.mac }));
+  await startRun([path('server.json')]);
+  const run = await startRun([path('client.json')]);
+  expect(await run.logged(/^forwarding$/)).toMatchObject({ hugePages: false });
+});

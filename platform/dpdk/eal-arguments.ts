@@ -8,8 +8,8 @@ export interface EalRequest extends Placement, Pick<DeviceTuning, 'ealArgs' | 'd
   readonly megabytes: number;
   /** PCI addresses. */
   readonly nics: readonly string[];
-  /** The port's devices, as the config gives them. */
-  readonly devices?: readonly string[];
+  /** memif's zero-copy mode needs this, even in ordinary memory. */
+  readonly wantsSingleFiles: boolean;
   /** The files in DPDK's folder of drivers. */
   readonly drivers: readonly string[];
 }
@@ -33,14 +33,12 @@ export function givesArgument(ealArgs: readonly string[] | undefined, name: stri
 
 export function ealArguments(request: EalRequest): string[] {
   const { cpu, megabytes, nics, hugePages, baseAddress, deviceArgs, drivers, ealArgs = [] } = request;
-  const isZeroCopy = request.devices?.some((device) => /^net_memif.*,zero-copy=yes/.test(device));
   const defaults = [
     [`--lcores=0@${cpu}`],
     ['--no-telemetry'],
     ['--no-shconf'],
     ...(hugePages ? [['--in-memory']] : [['--no-huge'], ['-m', `${megabytes}`]]),
-    // memif's zero-copy mode asks for this even in ordinary memory, where DPDK 25.11 refuses it.
-    ...(hugePages || isZeroCopy ? [['--single-file-segments']] : []),
+    ...(hugePages || request.wantsSingleFiles ? [['--single-file-segments']] : []),
     ...(nics.length > 0 ? [] : [['--no-pci']]),
     ...(nics.length > 0 && hugePages ? [] : [['--iova-mode=va']]),
     ...(baseAddress === undefined ? [] : [[`--base-virtaddr=0x${baseAddress.toString(16)}`]]),

@@ -9,7 +9,7 @@ import { freeHugeMegabytes } from './huge-pages.ts';
 import { type Obstacle, ObstacleError } from './obstacle.ts';
 import { examineNic, type Nic, SPARE_MEGABYTES } from './pci.ts';
 import { listFolder } from './sysfs.ts';
-import { fitVdev, spellBond } from './vdevs.ts';
+import { fitOrdinaryMemory, fitVdev, isZeroCopyAnywhere, spellBond } from './vdevs.ts';
 
 const MEGABYTE = 2 ** 20;
 /** platform/dpdk/addon.c has the same number. */
@@ -137,7 +137,16 @@ export function startDpdk(dpdk: DpdkAddon, request: PortRequest, nics: readonly 
   const drivers = listFolder(dpdk.driverFolder);
   const placement = choosePlacement(request, nics, megabytes);
   const addresses = nics.map(({ address }) => address);
-  const eal = { ...request, ...placement, megabytes, drivers, cpu: request.cpus[0], nics: addresses };
+  const wantsSingleFiles = request.devices.some((device) => isZeroCopyAnywhere(device, dpdk.release));
+  const eal = {
+    ...request,
+    ...placement,
+    megabytes,
+    drivers,
+    wantsSingleFiles,
+    cpu: request.cpus[0],
+    nics: addresses,
+  };
   explaining(dpdk, request, () => dpdk.start(ealArguments(eal)));
   return placement.hugePages;
 }
@@ -163,7 +172,7 @@ export function openPort(dpdk: DpdkAddon, request: PortRequest): { hugePages: bo
     dpdk.openPort({
       driver,
       interface: driver === Driver.device ? '' : request.devices[0],
-      vdevs,
+      vdevs: hugePages ? vdevs : vdevs.map((vdev) => fitOrdinaryMemory(vdev, dpdk.release)),
       // Most virtual devices carry what fits a buffer, whatever MTU they claim.
       mtu: nics.length > 0 && mtu > ETHERNET_MTU ? mtu : 0,
       rxRing,
