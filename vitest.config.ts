@@ -4,7 +4,7 @@ import { defineConfig } from 'vitest/config';
 const source = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
 
 /** Plugins import the package by its name. In tests that means the sources. */
-const alias = {
+export const alias = {
   'maglev-lb/linux': source('platform/linux/index.ts'),
   'maglev-lb/plugins': source('plugins/catalogue.ts'),
   'maglev-lb/testing': source('plugins/kit.ts'),
@@ -32,6 +32,7 @@ export default defineConfig({
           name: 'end-to-end',
           alias,
           include: ['dev/test/**/*.test.ts', 'plugins/*/dev/**/*.test.ts'],
+          exclude: ['dev/test/nic'],
           testTimeout: 120_000,
           hookTimeout: 120_000,
         },

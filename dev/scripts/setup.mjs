@@ -1,8 +1,10 @@
 // Takes a fresh clone to a built one, and skips each step that is already done. It needs only Node and npm.
-// With --test it also installs the system packages that only the tests use.
+// With --test it also installs the system packages that only the tests use, and with --nic what the virtual
+// machine of the NIC tests needs.
 import { existsSync, lstatSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { unpackGuestKernel } from './guest-kernel.mjs';
 import { fail, run } from './shell.mjs';
 import { installSystemPackages } from './system-packages.mjs';
 
@@ -46,7 +48,9 @@ if (process.platform !== 'linux') fail('maglev-lb runs only on Linux.');
 if (Number.parseInt(process.versions.node, 10) < 20) fail('maglev-lb needs Node 20 or later.');
 process.chdir(fileURLToPath(new URL('../..', import.meta.url)));
 
-installSystemPackages(process.argv.includes('--test') ? ['run', 'test'] : ['run']);
+const groups = ['test', 'nic'].filter((group) => process.argv.includes(`--${group}`));
+installSystemPackages(['run', ...groups]);
+if (groups.includes('nic')) unpackGuestKernel();
 if (needsNpmPackages()) {
   // No dependency needs an install script, and the build comes next.
   run('Installing npm packages', [

@@ -11,7 +11,7 @@ function listed(groups) {
   for (const [index, text] of readFileSync(LIST, 'utf8').split('\n').entries()) {
     const line = text.replace(/#.*/, '').trim();
     if (line === '') continue;
-    if (line === '[run]' || line === '[test]') group = line.slice(1, -1);
+    if (/^\[(run|test|nic)\]$/.test(line)) group = line.slice(1, -1);
     // The names go into a shell command, so nothing else may pass.
     else if (!/^[a-z\d][a-z\d+.-]+$/.test(line))
       fail(`${LIST}:${index + 1}: "${line}" is not a package name.`);
