@@ -8,6 +8,7 @@ import { join } from 'node:path';
 import { afterAll, vi } from 'vitest';
 import type { LabBalancer } from '../../lab/balancer.ts';
 import type { Lab } from '../../lab/lab.ts';
+import { writeSettled } from './support/settled-file.ts';
 
 export const EXAMPLE = {
   config: join(import.meta.dirname, '../..', 'maglev.config.ts'),
@@ -22,7 +23,7 @@ afterAll(() => rmSync(folder, { recursive: true, force: true }));
 export function writeConfig(name: string, config: object | string): string {
   const isScript = typeof config === 'string';
   const path = join(folder, `${name}.${isScript ? 'ts' : 'json'}`);
-  writeFileSync(path, isScript ? config : JSON.stringify(config));
+  writeSettled(path, isScript ? config : JSON.stringify(config));
   return path;
 }
 
