@@ -3,7 +3,7 @@ import type { ConfigInput } from '../runtime/config/define.ts';
 import { type BuiltIns, createRigWith, type Rig } from '../testing/rig.ts';
 import { catalogue } from './built-in.ts';
 
-export * from '../testing/index.ts';
+export * from '../testing/public.ts';
 
 const builtIns: BuiltIns = {
   catalogue,

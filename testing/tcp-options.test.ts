@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { decode, tcp } from './index.ts';
+import { decode, tcp } from './public.ts';
 
 const ends = { from: '192.0.2.1', to: '203.0.113.10' };
 

@@ -16,7 +16,7 @@ import {
   V6,
 } from '../../dev/test/support/scenario.ts';
 import { catalogue } from '../../plugins/built-in.ts';
-import { decode, fragment, sctp, tcp, udp } from '../../testing/index.ts';
+import { decode, fragment, sctp, tcp, udp } from '../../testing/public.ts';
 
 const A6 = '2001:db8:b::1';
 const v4 = { from: CLIENT, to: V };

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { A, CLIENT, CLIENT6, configWith, segment, startRig, V, V6 } from '../../dev/test/support/scenario.ts';
 import { tunnels } from '../../plugins/catalogue.ts';
-import { decode, gre, icmp, tcp } from '../../testing/index.ts';
+import { decode, gre, icmp, tcp } from '../../testing/public.ts';
 
 const config = configWith([A], { plugins: [tunnels({ accept: [CLIENT, CLIENT6] })] });
 const v4 = { from: CLIENT, to: V };

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { A, B, C, CLIENT, configWith, segment, startRig, V } from '../../dev/test/support/scenario.ts';
-import { decode, icmp } from '../../testing/index.ts';
+import { decode, icmp } from '../../testing/public.ts';
 
 const tag = (id, type = '802.1Q') => ({ id, type, priority: 0 });
 /** Without the IP header's id, which is random in an ICMP answer. */

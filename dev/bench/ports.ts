@@ -11,7 +11,7 @@ import { columns } from '../../platform/columns.ts';
 import { messageOf, UserError } from '../../platform/errors.ts';
 import { compileNative } from '../../platform/linux/compile.ts';
 import { commandPath } from '../../platform/package-root.ts';
-import { tcp } from '../../testing/index.ts';
+import { tcp } from '../../testing/public.ts';
 import { chooseCpus, scratchFolder } from './session.ts';
 import { ratioOf, type Spread, spreadOf } from './statistics.ts';
 

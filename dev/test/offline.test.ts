@@ -1,7 +1,7 @@
 // The commands that run the pipeline in memory do as `maglev run` would, and do the same each time.
 import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { icmp } from '../../testing/index.ts';
+import { icmp } from '../../testing/public.ts';
 import { recordsIn, scratch } from './support/command.ts';
 import { A, CLIENT, configWith, range, segment, V } from './support/scenario.ts';
 

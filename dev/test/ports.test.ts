@@ -2,7 +2,7 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { type Lab, startLab } from '../../lab/lab.ts';
 import { commandPath } from '../../platform/package-root.ts';
-import { gre, ip, udp } from '../../testing/index.ts';
+import { gre, ip, udp } from '../../testing/public.ts';
 import { captureSent, openConnection, until, url, writeConfig } from './lab-support.ts';
 import { scratch, startRun } from './support/command.ts';
 import { createPair, HOST, openWire, PEER, serveOn } from './support/ports.ts';

@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { PcapWriter } from '../../platform/capture/index.ts';
 import { packageRoot } from '../../platform/package-root.ts';
 import { decodeState, encodeState } from '../../plugins/conntrack/state-format.ts';
-import { sctp, tcp, udp } from '../../testing/index.ts';
+import { sctp, tcp, udp } from '../../testing/public.ts';
 import { pluginsWith } from '../plugin-folders.ts';
 import { recordsIn } from './support/command.ts';
 import { publicNamesOf } from './support/public-names.ts';

@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { createNetwork } from '../../lab/namespace.ts';
 import { system } from '../../platform/linux/system.ts';
 import { commandPath } from '../../platform/package-root.ts';
-import { decode, tcp, udp } from '../../testing/index.ts';
+import { decode, tcp, udp } from '../../testing/public.ts';
 import { recordsIn, scratch, startRun } from './support/command.ts';
 import { UNPRIVILEGED } from './support/linux-remote.ts';
 import {

@@ -1,7 +1,7 @@
 // One meaning of "serving": what a router, /healthz and the wire say when packets cannot get through.
 import { expect, test } from 'vitest';
 import { commandPath } from '../../platform/package-root.ts';
-import { decode, udp } from '../../testing/index.ts';
+import { decode, udp } from '../../testing/public.ts';
 import { eventually, startBird } from './support/bgp.ts';
 import { scratch, startRun } from './support/command.ts';
 import { createPair, HOST, openWire, PEER } from './support/ports.ts';

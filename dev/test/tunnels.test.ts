@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { type Lab, startLab } from '../../lab/lab.ts';
-import { gre, tcp } from '../../testing/index.ts';
+import { gre, tcp } from '../../testing/public.ts';
 import { captureSent, url, writeConfig } from './lab-support.ts';
 import { remote } from './support/linux-remote.ts';
 import { expectUpload } from './support/transfer.ts';

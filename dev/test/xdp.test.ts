@@ -2,7 +2,7 @@
 import { expect, test } from 'vitest';
 import { commandPath } from '../../platform/package-root.ts';
 import { gue, ipip } from '../../platform/packets.ts';
-import { decode, gre, icmp, tcp, udp } from '../../testing/index.ts';
+import { decode, gre, icmp, tcp, udp } from '../../testing/public.ts';
 import { url } from './lab-support.ts';
 import { scratch, startRun } from './support/command.ts';
 import { createPair, HOST, openWire, PEER, serveOn } from './support/ports.ts';

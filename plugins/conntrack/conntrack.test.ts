@@ -17,7 +17,7 @@ import {
   V6,
 } from '../../dev/test/support/scenario.ts';
 import { definePlugin, Flag, NONE, parseAddress } from '../../runtime/api.ts';
-import { sctp, tcp, udp } from '../../testing/index.ts';
+import { sctp, tcp, udp } from '../../testing/public.ts';
 import { conntrack } from './index.ts';
 
 const drained = (address) => ({ address, weight: 0 });

@@ -13,7 +13,7 @@ import {
   V,
   V6,
 } from '../../dev/test/support/scenario.ts';
-import { fragment, icmp, sctp } from '../../testing/index.ts';
+import { fragment, icmp, sctp } from '../../testing/public.ts';
 
 /** A chunk of RFC 9260 section 3.2, with its padding. */
 function chunk(type, valueBytes = 0) {

@@ -33,7 +33,7 @@ import { definePlugin, Flag, TcpFlag, UserError } from '../../runtime/api.ts';
 import { resolveConfig } from '../../runtime/config/resolve.ts';
 import { prepare } from '../../runtime/control/prepare.ts';
 import { Simulation } from '../../runtime/offline/simulation.ts';
-import { sctp } from '../../testing/index.ts';
+import { sctp } from '../../testing/public.ts';
 import { catalogue } from '../built-in.ts';
 import { conntrack, flowTables } from './index.ts';
 import { decodeState, encodeState } from './state-format.ts';

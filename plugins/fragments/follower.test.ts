@@ -1,6 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { definePlugin } from '../../runtime/api.ts';
-import { decode, fragment, icmp, ip, tcp, udp } from '../../testing/index.ts';
+import { decode, fragment, icmp, ip, tcp, udp } from '../../testing/public.ts';
 import {
   BACKENDS,
   CLIENT,

@@ -1,7 +1,7 @@
 // A rig does not know of probes, so it stands for a peer of a version that only redirects.
 import { expect, test } from 'vitest';
 import { IpProtocol, parseAddress } from '../../runtime/api.ts';
-import { decode, gre, udp } from '../../testing/index.ts';
+import { decode, gre, udp } from '../../testing/public.ts';
 import { config, FAMILIES, range, useRigs, VIP } from './fixtures.ts';
 import { fragments } from './index.ts';
 import { Liveness } from './liveness.ts';

@@ -3,7 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { A, CLIENT, CLIENT6, configWith, range, startRig, V, V6 } from '../../dev/test/support/scenario.ts';
 import { checksum } from '../../platform/packets-ip.ts';
 import { definePlugin, NONE, parseAddress, Stage } from '../../runtime/api.ts';
-import { decode, fragment, icmp as icmpFrame, tcp } from '../../testing/index.ts';
+import { decode, fragment, icmp as icmpFrame, tcp } from '../../testing/public.ts';
 import { icmp } from './index.ts';
 
 const A6 = '2001:db8:b::1';

@@ -15,7 +15,7 @@ import {
   V,
   V6,
 } from '../../dev/test/support/scenario.ts';
-import { decode, fragment, icmp as icmpFrame, ip, tcp } from '../../testing/index.ts';
+import { decode, fragment, icmp as icmpFrame, ip, tcp } from '../../testing/public.ts';
 import { icmp } from './index.ts';
 
 describe.each([

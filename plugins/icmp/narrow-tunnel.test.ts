@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { CLIENT, CLIENT6, configWith, startRig, V, V6 } from '../../dev/test/support/scenario.ts';
-import { decode, gre, icmp, tcp, udp } from '../../testing/index.ts';
+import { decode, gre, icmp, tcp, udp } from '../../testing/public.ts';
 
 const BACKEND = '2001:db8:b::1';
 const OWN = '2001:db8::11';

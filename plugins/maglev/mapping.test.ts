@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { backendFor, configWith, range, startRig } from '../../dev/test/support/scenario.ts';
 import { definePlugin, flowHash, HashFields, hashBytes } from '../../runtime/api.ts';
 import { resolveConfig } from '../../runtime/config/resolve.ts';
-import { tcp } from '../../testing/index.ts';
+import { tcp } from '../../testing/public.ts';
 import { catalogue } from '../built-in.ts';
 import { lookupTable } from './index.ts';
 

@@ -12,7 +12,7 @@ import {
 } from '../../dev/test/support/scenario.ts';
 import { ipip } from '../../platform/packets.ts';
 import { definePlugin, Flag, parsePrefix } from '../../runtime/api.ts';
-import { decode, fragment, gre, ip, tcp } from '../../testing/index.ts';
+import { decode, fragment, gre, ip, tcp } from '../../testing/public.ts';
 import { tunnelSources, tunnels } from './index.ts';
 
 const OWN = '192.0.2.11';

@@ -4,7 +4,7 @@ import { recordsIn } from '../../dev/test/support/command.ts';
 import { A, configWith } from '../../dev/test/support/scenario.ts';
 import { readCapture } from '../../platform/capture/index.ts';
 import { prepareOffline, resolveSource } from '../../plugins/load.ts';
-import { decode } from '../../testing/index.ts';
+import { decode } from '../../testing/public.ts';
 import { publicCaptures, publicCapturesFolder } from '../../testing/public-captures.ts';
 import { totalsOf } from '../control/threads.ts';
 import { Replay } from './replay.ts';

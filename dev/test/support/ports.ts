@@ -2,7 +2,7 @@
 import { createInterface } from 'node:readline';
 import { expect, onTestFinished, vi } from 'vitest';
 import { createNetwork } from '../../../lab/namespace.ts';
-import { decode } from '../../../testing/index.ts';
+import { decode } from '../../../testing/public.ts';
 
 export const HOST = { 4: '192.0.2.11', 6: '2001:db8::11', mac: '02:00:00:00:00:11' };
 export const PEER = { 4: '192.0.2.1', 6: '2001:db8::1', mac: '02:00:00:00:00:01' };
