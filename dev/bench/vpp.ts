@@ -1,7 +1,7 @@
 // VPP's load balancer as a peer. The benchmark runs an installed VPP, and brings none.
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { freeHugeMegabytes } from '../../platform/dpdk/pci.ts';
+import { freeHugeMegabytes } from '../../platform/dpdk/huge-pages.ts';
 import { UserError } from '../../platform/errors.ts';
 import type { Forwarder, Seat } from './forwarders.ts';
 import { after } from './program.ts';

@@ -6,8 +6,6 @@ import { freeHugeMegabytes, hugePageRemedy } from './huge-pages.ts';
 import type { Obstacle } from './obstacle.ts';
 import { linkedName, listFolder, readText } from './sysfs.ts';
 
-export { freeHugeMegabytes };
-
 const VFIO = 'vfio-pci';
 const UIO_DRIVERS = ['uio_pci_generic', 'igb_uio'];
 /** These share a NIC with DPDK, and stay bound. */
