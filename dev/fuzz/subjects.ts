@@ -23,7 +23,7 @@ const GOALS = {
   'state-file': goal(/^plugins\/conntrack\/(state-|snapshot|adopt)/, 500, 0.7),
   dns: goal(/^plugins\/health\/dns\.ts/, 500, 0.5),
   http: goal(/^plugins\/health\/http-reply\.ts/, 2000, 0.8),
-  endpoint: goal(/^platform\/linux\/decapsulate\.ts/, 2000, 0.8),
+  endpoint: goal(/^platform\/decapsulate\.ts/, 2000, 0.8),
 };
 
 function subjectsIn(folder: string, goals: Readonly<Record<string, Goal>>): [string, Subject & Goal][] {
