@@ -38,6 +38,7 @@ export default defineConfig({
         },
       },
     ],
-    maxWorkers: 2,
+    // Many tests wait for a timer or a peer, so a third worker keeps two cores busy.
+    maxWorkers: 3,
   },
 });
