@@ -54,6 +54,15 @@ test('on loopback, reading needs no token and changing needs the right one', asy
   expect(await status('/set')).toBe(405);
 });
 
+test('/api/flows answers 409 while no plugin tracks flows', async () => {
+  const { url, status } = await start();
+  expect(await status('/api/flows')).toBe(401);
+  expect(await call(`${url}/api/flows`, { token })).toMatchObject({
+    status: 409,
+    json: { error: 'no flows are tracked, since the conntrack plugin is off' },
+  });
+});
+
 test('with no token, a change is refused with a message that says how to set one', async () => {
   const { status, json } = await call(`${(await start({})).url}/set`, POST);
   expect(status).toBe(401);

@@ -21,6 +21,9 @@ const IDLE_MILLISECONDS = 30_000;
 /** How long the rest of a refused body is thrown away, so that its sender gets to read the answer. */
 const LINGER_MILLISECONDS = 2000;
 
+/** Routes that the released API promises even while no plugin serves them. They need the token, and answer 409. */
+const UNSERVED = new Map([['/api/flows', 'no flows are tracked, since the conntrack plugin is off']]);
+
 const HEADERS = Object.entries({
   'cache-control': 'no-store',
   'content-security-policy':
@@ -112,7 +115,10 @@ export class AdminServer implements AdminRoutes {
     const method = request.method === 'HEAD' ? 'GET' : request.method;
     const here = this.table.at(path);
     const entry = here.find(({ route }) => route.method === method);
-    const access = admit(request, entry?.isOpen ? 'nothing' : entry?.route.token ? 'token' : 'reader', rules);
+    const unserved = here.length === 0 ? UNSERVED.get(path) : undefined;
+    const needsToken = unserved !== undefined || entry?.route.token;
+    const access = admit(request, entry?.isOpen ? 'nothing' : needsToken ? 'token' : 'reader', rules);
+    if (unserved) throw new HttpError(409, unserved);
     if (here.length === 0) throw new HttpError(404, 'no such route. /api/openapi.json lists them');
     if (!entry) {
       const allowed = [...new Set(here.map(({ route }) => route.method))].join(', ');
